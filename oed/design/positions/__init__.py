@@ -1,0 +1,1 @@
+"""Sensors anywhere in a region, from a reduced model whose candidates are all the nodes."""

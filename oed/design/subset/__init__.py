@@ -1,0 +1,1 @@
+"""The best k of n candidates, under rules, with a proof where time allows."""

@@ -1,0 +1,105 @@
+"""The relaxed problem with an l1 penalty (Attia, Alexanderian and Saibaba, section 3.3).
+
+It needs only a value and a gradient, so it also serves the matrix-free route.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from oed.arrays import Array
+from oed.design.subset.rules import Rules
+from oed.errors import ComputationError
+
+Smooth = Callable[[Array], tuple[float, Array]]
+
+
+class Relaxed(NamedTuple):
+    penalty: float
+    weights: Array
+    value: float
+
+
+def relax(function: Smooth, rules: Rules, penalty: float, start: Array | None = None) -> Relaxed:
+    """Minimise value + penalty * sum(weights) over weights in [0, 1], by L-BFGS-B."""
+    lowest, highest = np.zeros(len(rules.usable)), rules.usable.astype(float)
+    lowest[list(rules.required)] = 1.0
+    weights = np.clip(rules.budget / highest.sum() if start is None else start, lowest, highest)
+    # In units of the typical weight, the solver's fixed tolerances suit any problem.
+    for _ in range(4):
+        unit = max(float(weights.max()), 1e-9)
+
+        def objective(x: Array, unit: float = unit) -> tuple[float, Array]:
+            value, gradient = function(unit * x)
+            return value / (penalty * unit) + x.sum(), gradient / penalty + 1
+
+        result = minimize(
+            objective,
+            weights / unit,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(lowest / unit, highest / unit),
+            options={"maxiter": 1000, "ftol": 1e-13, "gtol": 1e-5, "maxls": 50},
+        )
+        weights = np.clip(unit * result.x, lowest, highest)
+        slack = np.where(result.jac > 0, weights - lowest, highest - weights)
+        if np.minimum(np.abs(result.jac), slack / max(weights.max(), 1e-300)).max() < 1e-2:
+            return Relaxed(penalty, weights, penalty * unit * float(result.fun - result.x.sum()))
+    raise ComputationError(
+        f"L-BFGS-B did not converge at penalty {penalty:g}; try another penalty or method"
+    )
+
+
+def _typical_penalty(function: Smooth, rules: Rules, total: float) -> float:
+    """The worth of more weight when `total` is spread evenly."""
+    gradient = function(rules.usable * min(1.0, total / rules.usable.sum()))[1]
+    return max(float(-gradient[rules.usable].mean()), 1e-300)
+
+
+def l_curve(function: Smooth, rules: Rules, count: int = 17) -> list[Relaxed]:
+    """Solutions from nearly all sensors on to nearly none, at penalties even in the logarithm."""
+    low, high = (_typical_penalty(function, rules, total) for total in (np.inf, 0.25))
+    path: list[Relaxed] = []
+    for penalty in np.geomspace(max(high, 10 * low), low, count):
+        path.append(relax(function, rules, penalty, path[-1].weights if path else None))
+    return path
+
+
+def corner(path: list[Relaxed]) -> Relaxed:
+    """The point of greatest curvature of total weight against value, both scaled to [0, 1]."""
+    points = np.array([[relaxed.weights.sum(), relaxed.value] for relaxed in path])
+    points = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    distinct = np.flatnonzero(np.linalg.norm(np.diff(points, axis=0, prepend=np.inf), axis=1) > 1e-3)
+    if len(distinct) < 3:
+        return path[len(path) // 2]
+    points = points[distinct]
+    before, after = points[1:-1] - points[:-2], points[2:] - points[1:-1]
+    turn = before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]
+    lengths = np.linalg.norm([before, after, before + after], axis=2).prod(axis=0)
+    return path[distinct[1 + np.argmax(turn / lengths)]]
+
+
+def bisect_penalty(function: Smooth, rules: Rules) -> list[Relaxed]:
+    """Solutions on the way to one with about `budget` weights that are not zero, which is last."""
+    penalty = 4 * _typical_penalty(function, rules, rules.budget)
+    too_low, too_high = 0.0, np.inf
+    path: list[Relaxed] = []
+    for _ in range(16):
+        start = path[-1].weights if path else np.zeros(len(rules.usable)) + 1e-3
+        path.append(relax(function, rules, penalty, start))
+        count = np.count_nonzero(path[-1].weights)
+        if rules.budget <= count <= 1.1 * rules.budget or too_high < 1.05 * too_low:
+            break
+        too_low, too_high = (penalty, too_high) if count > rules.budget else (too_low, penalty)
+        if too_low and np.isfinite(too_high):
+            penalty = float(np.sqrt(too_low * too_high))
+        else:
+            penalty *= 4.0 if too_low else 0.25
+
+    def miss(relaxed: Relaxed) -> tuple[bool, int]:
+        excess = int(np.count_nonzero(relaxed.weights)) - rules.budget
+        return excess < 0, abs(excess)
+
+    return sorted(path, key=miss, reverse=True)

@@ -1,0 +1,156 @@
+"""Good subsets quickly: greedy choice, descent by swaps, and many seeded starts."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from oed.arrays import Array
+from oed.design.criteria import Criterion
+from oed.design.effort import Alone, Deadline, Team
+from oed.design.subset.incumbent import Subset, best_of, first_lowest
+from oed.design.subset.neighbours import Additions, swaps
+from oed.design.subset.rules import Rules
+
+STARTS_PER_ROUND = 16
+POOL = 1500
+
+
+def fill(rules: Rules, chosen: Iterable[int], preference: Array) -> list[int]:
+    """Add candidates, the lowest `preference` first, while the rules allow any."""
+    chosen = list(chosen)
+    while (allowed := np.flatnonzero(rules.open(chosen))).size:
+        chosen.append(int(allowed[preference[allowed].argmin()]))
+    return chosen
+
+
+def greedy(
+    criterion: Criterion,
+    rules: Rules,
+    start: Sequence[int],
+    deadline: Deadline,
+    thrift: float = 0.0,
+) -> list[int]:
+    """Add the best sensor again and again. Gains count per cost to the power `thrift`."""
+    if not rules.open(start).any():
+        return list(start)
+    additions = Additions(criterion, start)
+    while True:
+        values = additions.values()
+        if thrift:
+            prices = np.maximum(rules.costs, 1e-9 * rules.costs.max()) ** thrift
+            values = (values - additions.current) / prices
+        if deadline.passed:
+            return fill(rules, additions.chosen, values)
+        best = first_lowest(np.where(rules.open(additions.chosen), values, np.inf))
+        if not rules.open([*additions.chosen, best]).any():
+            return [*additions.chosen, best]
+        additions.add(best)
+
+
+def thrifts(rules: Rules) -> tuple[float, ...]:
+    costs_matter = np.isfinite(rules.max_cost) and np.ptp(rules.costs) > 0
+    return (0.0, 1.0) if costs_matter else (0.0,)
+
+
+def _swap_values(criterion: Criterion, rules: Rules, subset: Subset, deadline: Deadline) -> Array:
+    chosen = subset.sensors
+    values = swaps(criterion, chosen, subset.value)
+    if values is None:
+        values = np.full((len(chosen), len(criterion)), np.inf)
+        for j in range(len(chosen)):
+            if not deadline.passed:
+                values[j] = Additions(criterion, chosen[:j] + chosen[j + 1 :]).values()
+    return np.where(rules.swaps(chosen), values, np.inf)
+
+
+def descend(criterion: Criterion, rules: Rules, start: Iterable[int], deadline: Deadline) -> Subset:
+    """Make the best swap until none helps."""
+    current = Subset.scored(criterion, start)
+    while current.sensors and not deadline.passed:
+        values = _swap_values(criterion, rules, current, deadline)
+        if not values.min() < current.to_beat:
+            break
+        out, into = divmod(first_lowest(values.ravel()), len(criterion))
+        moved = [*current.sensors[:out], *current.sensors[out + 1 :], into]
+        trial = Subset.scored(criterion, greedy(criterion, rules, moved, deadline))
+        if trial.value >= current.to_beat:
+            break
+        current = trial
+    return current
+
+
+def _restart(
+    criterion: Criterion, rules: Rules, best: Subset, seed: list[int], deadline: Deadline
+) -> Subset:
+    """Descend from a random subset, or from the best one with some sensors replaced."""
+    rng = np.random.default_rng(seed)
+    free = [index for index in best.sensors if index not in rules.required]
+    small = len(free) <= 20
+    dropped = len(free) if small and rng.random() < 0.5 else int(rng.integers(2, 7))
+    chosen = [*rules.required, *rng.permutation(free)[dropped:].tolist()]
+    drawn = fill(rules, chosen, rng.random(len(criterion)))
+    start = drawn[: len(chosen) + int(rng.integers(1, dropped + 2))]
+    start = greedy(criterion, rules, start, deadline, rng.choice(thrifts(rules)))
+    return descend(criterion, rules, start, deadline)
+
+
+def multistart(
+    criterion: Criterion,
+    rules: Rules,
+    best: Subset,
+    deadline: Deadline,
+    *,
+    patience: int,
+    seed: int = 0,
+    team: Team | None = None,
+) -> Subset:
+    """Improve on `best` until `patience` rounds of starts have brought nothing.
+
+    Each start has its own seed, so the answer does not depend on the size of the team.
+    """
+    team = team or Alone()
+    if len(criterion) > POOL + 4 * rules.budget:
+        return _on_pools(criterion, rules, best, deadline, patience, seed, team)
+    best = best_of(team.allgather(descend(criterion, rules, best.sensors, deadline)))
+    number, idle = 0, 0
+    while idle < patience and not deadline.passed_for(team):
+        found = [
+            _restart(criterion, rules, best, [seed, number, start], deadline)
+            for start in range(team.rank, STARTS_PER_ROUND, team.size)
+            if not deadline.passed
+        ]
+        previous, best = best, best_of([best, *sum(team.allgather(found), [])])
+        number, idle = number + 1, 0 if best.value < previous.to_beat else idle + 1
+    return best
+
+
+def _on_pools(
+    criterion: Criterion,
+    rules: Rules,
+    best: Subset,
+    deadline: Deadline,
+    patience: int,
+    seed: int,
+    team: Team,
+) -> Subset:
+    """Among very many candidates, search the most promising ones and a random sample."""
+    rng, idle = np.random.default_rng(seed), 0
+    usable = np.flatnonzero(rules.usable)
+    while idle < min(max(patience, 1), 3) and not deadline.passed_for(team):
+        values = _swap_values(criterion, rules, best, deadline)
+        each = max(2, POOL // (4 * len(values)))
+        promising = np.argpartition(values, each, axis=1)[:, :each].ravel()
+        sample = rng.choice(usable, min(len(usable), POOL // 2), replace=False)
+        pool = team.allgather(np.unique([*best.sensors, *promising, *sample]))[0]
+        found = multistart(
+            criterion.restricted(pool),
+            rules.restricted(pool),
+            Subset(best.value, tuple(np.searchsorted(pool, best.sensors).tolist())),
+            deadline.share(0.5),
+            patience=min(patience, 2),
+            seed=int(rng.integers(2**31)),
+            team=team,
+        )
+        idle = 0 if found.value < best.to_beat else idle + 1
+        best = best_of([best, Subset(found.value, tuple(pool[list(found.sensors)].tolist()))])
+    return best

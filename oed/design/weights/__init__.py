@@ -1,0 +1,1 @@
+"""Sparse measures: how many sensors, where, and how carefully each should measure."""

@@ -1,0 +1,56 @@
+"""Operations on designs seen as measures: thinning, clustering and distance."""
+
+import numpy as np
+
+from oed.arrays import Array, distances
+from oed.design.criteria import Criterion
+from oed.design.result import Design
+from oed.errors import InputError
+
+
+def remove_points(criterion: Criterion, weights: Array) -> Array:
+    """The same information from linearly independent points, with no more total weight."""
+    weights = weights.copy()
+    while (support := np.flatnonzero(weights)).size > 1:
+        rows = criterion.restricted(support).compressed().terms[0].rows
+        lower = np.tril_indices(rows.shape[2])
+        information = (rows.mT @ rows)[:, lower[0], lower[1]]
+        left, values, _ = np.linalg.svd(information, full_matrices=len(lower[0]) < len(support))
+        if len(values) == len(support) and values[-1] > 1e-13 * values[0]:
+            break
+        change = left[:, -1] * (1 if left[:, -1].sum() >= 0 else -1)
+        ratios = change / weights[support]
+        weights[support] = np.maximum(weights[support] - change / ratios.max(), 0)
+        weights[support[ratios.argmax()]] = 0.0
+    return weights
+
+
+def clusters(positions: Array, weights: Array, distance: float) -> tuple[Array, Array]:
+    """Centres of mass and total weights of the chains of points at most `distance` apart."""
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(distances(positions, positions) <= distance * (1 + 1e-9))[1]
+    totals = np.bincount(labels, weights)
+    moments = np.array([np.bincount(labels, weights * column) for column in positions.T])
+    return (moments / totals).T, totals
+
+
+def wasserstein_distance(a: Design, b: Design) -> float:
+    """The modified Wasserstein distance between two designs.
+
+    It is the 1-Wasserstein distance of the normalised weights plus the difference of their sums.
+    """
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    if a.positions is None or b.positions is None or not (a.weights.any() and b.weights.any()):
+        raise InputError("a Wasserstein distance needs two designs with positions and weight")
+    m, n = len(a.weights), len(b.weights)
+    margins = sparse.vstack(
+        [sparse.kron(sparse.eye(m), np.ones((1, n))), sparse.kron(np.ones((1, m)), sparse.eye(n))]
+    )
+    shares = np.concatenate([a.weights / a.weights.sum(), b.weights / b.weights.sum()])
+    costs = distances(a.positions, b.positions).ravel()
+    unit = costs.max() or 1.0
+    moved = unit * linprog(costs / unit, A_eq=margins, b_eq=shares).fun
+    return float(moved + abs(a.weights.sum() - b.weights.sum()))

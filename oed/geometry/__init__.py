@@ -1,0 +1,1 @@
+"""Meshes and nodal fields as plain arrays, for the layers that must work without DOLFINx."""

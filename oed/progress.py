@@ -1,0 +1,24 @@
+"""Messages and progress bars. Both follow the level of the `oed` logger."""
+
+import logging
+import sys
+
+from tqdm import tqdm
+
+log = logging.getLogger("oed")
+tqdm.monitor_interval = 0  # no helper thread beside MPI
+
+
+def bar(label: str | None, total: float, unit: str) -> tqdm:
+    """A bar on standard error that appears only once the work has proved long."""
+    interactive = sys.stderr.isatty()
+    return tqdm(
+        desc=label,
+        total=total,
+        unit=unit,
+        bar_format="{desc}: {percentage:3.0f}%|{bar:24}| {n:.0f}/{total:.0f} {unit} [{elapsed}]",
+        delay=1.0 if interactive else 5.0,
+        mininterval=0.2 if interactive else 10.0,
+        leave=not interactive,
+        disable=label is None or not log.isEnabledFor(logging.INFO),
+    )

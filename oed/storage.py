@@ -1,0 +1,129 @@
+"""Files that are whole or absent, and that say which format and which inputs they are for."""
+
+import io
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from oed.arrays import Array
+from oed.errors import ComputationError
+from oed.progress import log
+
+FORMAT = 1
+DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
+
+
+class WriteError(ComputationError):
+    """A file could not be written. Any earlier version of it is intact."""
+
+
+@contextmanager
+def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yield a temporary path, which takes the place of `path` in one step if all goes well.
+
+    Unless `durable`, a power cut may damage the file, so it needs a checksum.
+    """
+    temporary = path.with_name(f".{path.name}.partial")
+    try:
+        yield temporary
+        if durable:
+            with open(temporary, "rb") as written:
+                os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise WriteError(
+            f"cannot write {path}: {error.strerror or error}; make room or choose another folder. "
+            "What was saved before is intact"
+        ) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+class _Forgiving(io.FileIO):
+    """Keeps a failed write from HDF5, which cannot close a file cleanly after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        try:
+            while left and self.failure is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextmanager
+def writing(path: Path, key: str) -> Iterator[h5py.File]:
+    """A new HDF5 file for the inputs with the fingerprint `key`."""
+    with replacing(path, durable=False) as temporary, _Forgiving(temporary, "w+") as raw:
+        with h5py.File(raw, "w", libver=("v110", "v110")) as file:
+            file.attrs["format"], file.attrs["key"] = FORMAT, np.bytes_(key)
+            yield file
+        if raw.failure is not None:
+            raise raw.failure
+
+
+def open_for(path: Path, key: str) -> h5py.File | None:
+    """The file, if it is of a known format and for these inputs. A newer one is moved aside."""
+    if not path.exists():
+        return None
+    try:
+        file = h5py.File(path, "r", locking=False)
+        version = int(file.attrs["format"])
+        if version == FORMAT and file.attrs["key"] == key.encode():
+            return file
+        file.close()
+        if version > FORMAT:
+            aside = path.replace(path.with_name(f"{path.name}.format-{version}"))
+            log.warning(f"{path} is from a newer oed; kept it as {aside.name}, and computing anew")
+    except DAMAGE:
+        report_damage(path)
+    return None
+
+
+def report_damage(path: Path) -> None:
+    log.warning(f"{path} is damaged or cut short; computing it again")
+
+
+def put(group: h5py.Group, name: str, values: Array | None) -> None:
+    """Store an array with a checksum."""
+    if values is None:
+        return
+    if not values.size:
+        group[name] = values
+        return
+    rows = int(np.clip(2**20 // values[0].size, 1, len(values)))
+    group.create_dataset(name, data=values, chunks=(rows, *values.shape[1:]), fletcher32=True)
+
+
+def put_json(group: h5py.Group, name: str, value: Any) -> None:
+    put(group, name, np.frombuffer(json.dumps(value).encode(), dtype=np.uint8))
+
+
+def get(group: h5py.Group, name: str) -> Any:
+    return group[name][()] if name in group else None
+
+
+def get_json(group: h5py.Group, name: str) -> Any:
+    return json.loads(group[name][()].tobytes())
