@@ -1,0 +1,1 @@
+"""Posteriors from readings, and survey after survey."""

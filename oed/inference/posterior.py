@@ -1,0 +1,174 @@
+"""The posterior from readings, and simulated readings to rehearse with."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from oed.arrays import Array
+from oed.candidates import Readings
+from oed.design.reduced import ReducedModel
+from oed.design.result import Spread
+from oed.errors import InputError, whole
+from oed.inference.estimate import estimate
+from oed.inference.noisy import with_noisy_dynamics
+from oed.inference.total_variation import Laplace, TotalVariation, Variation
+from oed.pde.functionals import Jacobian
+from oed.pde.interpolation import nodal_values
+from oed.pde.problem import Problem, Taken
+from oed.progress import log
+from oed.reduction.exact import Exact
+from oed.reduction.fields import Field
+from oed.reduction.groups import Groups
+from oed.reduction.latent import Latent
+from oed.reduction.linearized import Reduction
+from oed.reduction.routes import linearize, workers_for
+from oed.reduction.workers import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """What the readings say. Fields are arrays in the order of `node_coordinates`.
+
+    Attributes:
+        mean: of the unknown; for a nonlinear model, the MAP point.
+        std, samples: (N,) and (count, N). None under total variation.
+        std_error: the relative standard error of `std`, where that is an estimate.
+        goal_mean, goal_std: None if the goal is the unknown field.
+        residuals: the readings less their fit, in units of their noise.
+        chi_square: of the fit, prior included. It should be near `freedom`.
+    """
+
+    mean: Array
+    std: Array | None
+    samples: Array | None
+    std_error: float
+    goal_mean: Array | None
+    goal_std: Array | None
+    residuals: Array
+    chi_square: float
+    freedom: int
+    reduced: ReducedModel = field(repr=False)
+
+
+def prepared(problem: Problem, readings: Readings, dynamics_std: float | None) -> tuple[Problem, Taken]:
+    """The problem with its noisy dynamics, if any, and the readings on it."""
+    if dynamics_std is not None:
+        last = max(problem.model.steps_at(readings.times))
+        problem = with_noisy_dynamics(problem, dynamics_std, last)
+    return problem, problem.take(readings)
+
+
+def infer(
+    problem: Problem,
+    readings: Readings,
+    *,
+    regulariser: TotalVariation | None = None,
+    dynamics_std: float | None = None,
+    samples: int = 5,
+    seed: int = 0,
+    groups: Groups | Workers | None = None,
+) -> Posterior:
+    """The posterior: exact for a linear model, else the Laplace approximation at the MAP point.
+
+    Args:
+        regulariser: in place of the prior, of which only the mean is then used.
+        dynamics_std: noise that each step adds to each entry of the state.
+    """
+    workers = groups if isinstance(groups, Workers) else workers_for(problem, groups)
+    count, space = whole("samples", samples, 0), problem.model.unknown
+    problem, taken = prepared(problem.varied(readings=None), readings, dynamics_std)
+    best = None
+    if regulariser is not None:
+        best = estimate(problem, taken, variation := Variation(problem, regulariser))
+        gaussian = Laplace(variation)
+        problem = problem.varied(factor=gaussian, visible=gaussian, has_prior=True)
+    elif not problem.affine:
+        best = estimate(problem, taken)
+    linearized = linearize(problem, taken, best and best.unknown, workers)
+    with linearized.solution:
+        reduction = Exact(linearized).run(with_field_goal=False)
+    reduced = reduction.reduced
+    assert reduced.past is not None
+    assert reduced.past_misfit is not None
+    spread = Spread(reduced, reduced.past[:0])
+    root = spread.of(np.eye(reduced.past.shape[1]))
+    if np.isnan(root).any():
+        raise InputError("with no prior, these readings do not determine the unknown; add readings or a prior")
+    layout = workers.layout(problem.visible.unknown)
+    if best is None:
+        z = reduced.estimate()
+        mean = space.gather(problem.mean[: space.local]) + layout.whole(reduction.modes @ z)
+        residuals = reduced.past_misfit - reduced.past @ z
+        chi_square = float(residuals @ residuals + problem.has_prior * (z @ z))
+    else:
+        mean, residuals = space.gather(best.unknown[: space.local]), reduced.past_misfit
+        chi_square = best.chi_square if regulariser is None else float(residuals @ residuals)
+    std, draws, std_error = None, None, 0.0
+    if regulariser is None:
+        variances, offsets, std_error = _spread(problem, reduction, root, workers, count, whole("seed", seed, 0))
+        std, draws = np.sqrt(layout.whole(variances)), mean + layout.whole(offsets).T
+    freedom = len(readings) - (0 if problem.has_prior else len(root))
+    warn_of_misfit(chi_square, freedom)
+    return Posterior(
+        mean, std, draws, std_error, reduced.goal_mean(), spread.goal_std(), residuals, chi_square, freedom, reduced
+    )  # fmt: skip
+
+
+def warn_of_misfit(chi_square: float, freedom: int) -> None:
+    if freedom > 0 and chdtrc(freedom, chi_square) < 1e-3:
+        log.warning(
+            f"the readings do not fit the stated noise and prior: chi-square is {chi_square:.4g} "
+            f"where about {freedom} is expected, so the uncertainties are too small; check the "
+            "readings, noise_std and the model"
+        )
+
+
+def _spread(
+    problem: Problem, reduction: Reduction, root: Array, workers: Workers, count: int, seed: int
+) -> tuple[Array, Array, float]:
+    """Slabs of the posterior variance and of draws about the mean, and the error of the std."""
+    seen, basis = reduction.modes @ root, reduction.basis
+    variances = np.einsum("ij,ij->i", seen, seen)
+    if basis is None:
+        return variances, seen @ np.random.default_rng(seed).standard_normal((len(root), count)), 0.0
+    field, latent = Field(workers, problem.visible), Latent(workers, problem.visible)
+    unseen, error = field.unseen_variances(latent, basis, reduction.modes)
+    # Prior draws, shrunk symmetrically, do not depend on how the basis happens to be turned.
+    draws = latent.random(count, 6, seed)
+    left, values, _ = np.linalg.svd(root)
+    shrunk = (left * values) @ (left.T @ latent.project_out(draws, basis))
+    return variances + unseen, reduction.modes @ shrunk + field.modes(latent, draws), error / 2
+
+
+def simulate(
+    problem: Problem,
+    truth: Any = None,
+    sensors: Iterable[str | int | Sequence[float]] | None = None,
+    *,
+    seed: int = 0,
+) -> Readings:
+    """Noisy readings, at all reading times, of the model with a known unknown.
+
+    Args:
+        truth: in any form that a prior's mean takes. By default, a draw from the prior.
+        sensors: names, indices or points. By default, all candidates.
+    """
+    rng, factor = np.random.default_rng(whole("seed", seed, 0)), problem.factor
+    if truth is not None:
+        unknown = nodal_values("the truth", problem.model.unknown, truth)
+    elif problem.has_prior:
+        normal = rng.standard_normal((factor.latent.size, 1))[factor.latent.ids]
+        unknown = problem.mean + factor.root(normal)[:, 0]
+    else:
+        raise InputError("with no prior to draw from, give the truth")
+    sites = list(problem.candidates.names if sensors is None else sensors)
+    each = 1 if problem.times is None else len(problem.times)
+    times = None if problem.times is None else np.tile(problem.times, len(sites))
+    repeated = [site for site in sites for _ in range(each)]
+    taken = problem.take(Readings(np.zeros(len(repeated)), repeated, times))
+    with problem.model.linearize(unknown, taken.steps) as solution:
+        values = Jacobian(solution, taken.sets).values()[taken.index]
+    return Readings(values + taken.noise.draw(rng), repeated, times)

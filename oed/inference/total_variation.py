@@ -1,0 +1,119 @@
+"""Smoothed total variation, a regulariser that keeps sharp edges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from oed.arrays import Array
+from oed.errors import InputError, positive
+from oed.inference.noisy import Stacked
+from oed.pde.compiling import compile_form, with_fixed_quadrature
+from oed.pde.matrices import Matrix
+from oed.pde.priors import Factor
+from oed.pde.problem import Problem
+from oed.pde.solvers import Solver
+from oed.pde.unknowns import assemble_vector, assign
+
+
+@dataclass(frozen=True)
+class TotalVariation:
+    """`weight` times the integral of sqrt(|grad(m - prior mean)|^2 + smoothing^2).
+
+    For a discontinuous field, its jumps between cells count too.
+    """
+
+    weight: float
+    smoothing: float = 1e-3
+
+
+class Variation:
+    """Total variation as a regulariser for `estimate`.
+
+    Inputs of the model beyond the user's unknown keep their own independent prior.
+    """
+
+    tolerance, quadratic = 1e-8, False
+
+    def __init__(self, problem: Problem, settings: TotalVariation) -> None:
+        self.space = problem.model.unknown
+        self._field = problem.visible.unknown
+        V = self._field.function_space
+        if V is None:
+            raise InputError("total variation needs a field as the unknown")
+        weight, smoothing = (
+            fem.Constant(V.mesh, positive(name, getattr(settings, name))) for name in ("weight", "smoothing")
+        )
+        self._m, self._newton = m, newton = fem.Function(V), fem.Constant(V.mesh, 0.0)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        element, parts = V.element.basix_element, []
+        if element.embedded_superdegree > 0:
+            parts.append((ufl.grad, smoothing, ufl.dx(degree=2 * element.embedded_superdegree)))
+        if element.discontinuous:
+            jumps = ufl.dS(degree=2 * element.embedded_superdegree)
+            parts.append((ufl.jump, smoothing * ufl.avg(ufl.CellDiameter(V.mesh)), jumps))
+        cost = curvature = 0
+        for change, least, measure in parts:
+            size = ufl.sqrt(ufl.inner(change(m), change(m)) + least**2)
+            along = ufl.inner(change(m), change(u)) * ufl.inner(change(m), change(v)) / size**2
+            cost += weight * size * measure
+            # With `newton` at 0 this is lagged diffusivity, and at 1 the true Hessian.
+            curvature += weight * (ufl.inner(change(u), change(v)) - newton * along) / size * measure
+        cost = with_fixed_quadrature(cost)
+        self._forms = [compile_form(f) for f in (cost, ufl.derivative(cost, m), curvature)]
+        self._solver: Solver | None = None
+        self._expansions = 0
+        self._split = self._field.local
+        extra = problem.factor.std if isinstance(problem.factor, Stacked) else 1.0
+        self._precision = 1 / extra**2
+
+    def cost(self, x: Array) -> float:
+        assign(self._m, x[: self._split, 0])
+        own = fem.assemble_scalar(self._forms[0]) + np.sum(self._precision * x[self._split :] ** 2) / 2
+        return float(self.space.comm.allreduce(own))
+
+    def expand(self, x: Array) -> Array:
+        assign(self._m, x[: self._split, 0])
+        self._newton.value = min(0.1 * self._expansions, 0.9)
+        self._expansions += 1
+        self._matrix = Matrix.assemble(self._forms[2], self._solver and self._matrix)
+        # Constants cost nothing, and a shift keeps the matrix regular.
+        self._matrix.mat.shift(1e-9 * self._matrix.mat.norm() / np.sqrt(self._field.size))
+        if self._solver is None:
+            self._solver = Solver(self._matrix, spd=True)
+        else:
+            self._solver.refresh(check=False)
+        return np.vstack([assemble_vector(self._forms[1])[:, None], self._precision * x[self._split :]])
+
+    def curvature(self, direction: Array) -> Array:
+        return np.vstack([self._matrix @ direction[: self._split], self._precision * direction[self._split :]])
+
+    def precondition(self, residual: Array) -> Array:
+        assert self._solver is not None
+        return np.vstack([self._solver.solve(residual[: self._split]), residual[self._split :] / self._precision])
+
+    def push(self, x: Array) -> Array:
+        return x
+
+    def pull(self, functionals: Array) -> Array:
+        return functionals
+
+
+class Laplace(Factor):
+    """The Gaussian whose precision is the curvature of `variation` where it was last expanded."""
+
+    euclidean = drawable = False
+
+    def __init__(self, variation: Variation) -> None:
+        self.unknown = self.latent = variation.space
+        self._variation = variation
+
+    def push(self, z: Array) -> Array:
+        return z
+
+    def pull(self, functionals: Array) -> Array:
+        return self._variation.precondition(functionals)
+
+    def metric(self, z: Array) -> Array:
+        return self._variation.curvature(z)

@@ -1,0 +1,124 @@
+"""PETSc matrices that act on blocks of vectors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import petsc as assembly
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from oed.arrays import Array
+from oed.pde.spaces import Space
+
+
+@contextmanager
+def dense(block: Array, size: int, comm: Any) -> Iterator[Any]:
+    """A PETSc view of a block in Fortran order, whose vectors have `size` entries in all."""
+    sizes = (len(block), size), (PETSc.DECIDE, block.shape[1])
+    view = PETSc.Mat().createDense(sizes, array=block.reshape(-1, order="F"), comm=comm)
+    try:
+        yield view
+    finally:
+        view.destroy()
+
+
+class Matrix:
+    """`matrix @ block` and `matrix.T @ block`, for one vector or several."""
+
+    index_type = PETSc.IntType
+
+    def __init__(self, mat: Any, transposed: bool = False) -> None:
+        self.mat, self._transposed = mat, transposed
+
+    @classmethod
+    def assemble(cls, form: Any, into: "Matrix | None" = None) -> "Matrix":
+        if into is None:
+            mat = assembly.assemble_matrix(form)
+        else:
+            mat = into.mat
+            mat.zeroEntries()
+            assembly.assemble_matrix(mat, form)
+        mat.assemble()
+        return into or cls(mat)
+
+    @classmethod
+    def from_entries(cls, entries: Any, rows: Space, columns: Space) -> "Matrix":
+        """The sum over the ranks of the SciPy matrices `entries`, which use PETSc's numbers."""
+        comm, entries = rows.comm, sparse.csr_array(entries)
+        if comm.size > 1:
+            edges = [*comm.allgather(rows.start), rows.size]
+            pieces = comm.alltoall([entries[a:b] for a, b in zip(edges, edges[1:], strict=False)])
+            entries = sum(pieces[1:], pieces[0])
+        entries.sum_duplicates()
+        csr = entries.indptr.astype(PETSc.IntType), entries.indices.astype(PETSc.IntType), entries.data
+        sizes = (rows.local, rows.size), (columns.local, columns.size)
+        return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+
+    @property
+    def T(self) -> "Matrix":
+        return Matrix(self.mat, not self._transposed)
+
+    def __matmul__(self, block: Array) -> Array:
+        outer, inner = self.mat.getSizes()[:: -1 if self._transposed else 1]
+        if block.ndim == 1 or block.shape[1] == 1:
+            result = np.empty((outer[0], *block.shape[1:]))
+            with vector(np.ascontiguousarray(block), inner, self.mat.comm) as x:
+                with vector(result, outer, self.mat.comm) as y:
+                    (self.mat.multTranspose if self._transposed else self.mat.mult)(x, y)
+            return result
+        result = np.empty((outer[0], block.shape[1]), order="F")
+        with dense(np.asfortranarray(block), inner[1], self.mat.comm) as x:
+            with dense(result, outer[1], self.mat.comm) as y:
+                (self.mat.transposeMatMult if self._transposed else self.mat.matMult)(x, y)
+        return result
+
+    def diagonal(self) -> Array:
+        entries = self.mat.getDiagonal()
+        result = entries.array.copy()
+        entries.destroy()
+        return result
+
+    def scale_rows(self, factors: Array, columns_too: bool = False) -> "Matrix":
+        with vector(factors, self.mat.getSizes()[0], self.mat.comm) as left:
+            self.mat.diagonalScale(left, left if columns_too else None)
+        return self
+
+    def destroy(self) -> None:
+        self.mat.destroy()
+
+
+@contextmanager
+def vector(values: Array, sizes: tuple[int, int], comm: Any) -> Iterator[Any]:
+    view = PETSc.Vec().createWithArray(values.reshape(-1), sizes, comm=comm)
+    try:
+        yield view
+    finally:
+        view.destroy()
+
+
+class Product:
+    """Operators applied from right to left."""
+
+    def __init__(self, *factors: Any) -> None:
+        self.factors = factors
+
+    @property
+    def T(self) -> "Product":
+        return Product(*(factor.T for factor in reversed(self.factors)))
+
+    def __matmul__(self, block: Array) -> Array:
+        for factor in reversed(self.factors):
+            block = factor @ block
+        return block
+
+
+def summed(comm: MPI.Comm, values: Array) -> Array:
+    """The sum of an array over the ranks."""
+    if comm.size == 1:
+        return values
+    total = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total

@@ -1,0 +1,71 @@
+"""The exact route: an adjoint sweep for each sensor, or a forward sweep for each entry of z."""
+
+import numpy as np
+
+from oed import limits
+from oed.arrays import Array
+from oed.design.reduced import Target
+from oed.reduction.fields import Field
+from oed.reduction.latent import Latent
+from oed.reduction.linearized import Linearized, Reduction, count
+
+_CURE = "use the low-rank route, fewer candidates or goal points, or prior modes"
+
+
+class Exact:
+    """The cheaper of the two ways, with its cost in `solves`, `columns` and `memory` per rank."""
+
+    def __init__(self, linearized: Linearized) -> None:
+        self.linearized, problem = linearized, linearized.problem
+        sets, size = [*linearized.seen, *linearized.goal], problem.factor.latent.size
+        adjoint, forward = linearized.sweeps(sets), size * linearized.forward_sweep
+        # With no prior, what the sensors miss has no finite variance to store.
+        self.forward = (forward <= adjoint and problem.factor.drawable) or not problem.has_prior
+        self.solves = forward if self.forward else adjoint
+        self.columns = size if self.forward else sum(functionals.count for functionals in sets)
+        readings, ranks = count(linearized.seen), linearized.workers.world.size
+        if self.forward:
+            self.memory = 8 * size * (3 * count(sets) + problem.visible.unknown.size // ranks)
+        else:
+            tall = (3 * readings + count(linearized.goal)) * size // ranks
+            self.memory = 8 * (tall + 4 * readings**2 + 3 * count(linearized.goal) ** 2)
+
+    def run(self, with_field_goal: bool = True) -> Reduction:
+        linearized, problem = self.linearized, self.linearized.problem
+        limits.must_fit("the exact route", self.memory, _CURE)
+        linearized.workers.plan(self.columns, self.solves, problem.model.state.size)
+        field = Field(linearized.workers, problem.visible)
+        seen, target, modes, basis = (self._forward if self.forward else self._adjoint)(field)
+        if target is None:
+            target = Target("field", np.zeros((0, seen.shape[1])))
+            if with_field_goal:
+                target = Target("field", field.norm_factor(modes))
+            if with_field_goal and basis is not None:
+                target = field.target(Latent(linearized.workers, problem.visible), basis, target.Q)
+        return Reduction(linearized.model(seen, target, "exact"), modes, basis)
+
+    def _adjoint(self, field: Field) -> tuple[Array, Target | None, Array, Array | None]:
+        linearized, problem = self.linearized, self.linearized.problem
+        latent, target = Latent(linearized.workers, problem.factor), None
+        basis, coordinates = latent.orthonormalise(linearized.rows(problem.factor, linearized.seen, "sensors"))
+        if linearized.goal:
+            goal = linearized.rows(problem.factor, linearized.goal, "goal")
+            Q = latent.project_out(goal, basis).T
+            target = linearized.target(Q, latent.gram(goal))
+            del goal
+        return coordinates.T, target, field.modes(Latent(linearized.workers, problem.visible), basis), basis
+
+    def _forward(self, field: Field) -> tuple[Array, Target | None, Array, Array | None]:
+        linearized, workers = self.linearized, self.linearized.workers
+        factor, visible = linearized.problem.factor, linearized.problem.visible
+        jacobian, size = linearized.jacobian([*linearized.seen, *linearized.goal]), factor.latent.size
+        modes = workers.generate(lambda k: visible.root(factor.latent.units(k)), size, visible.unknown, None)
+        if visible is factor:
+            moved = workers.apply(jacobian.push, factor.unknown, modes, jacobian.space, "parameters")
+        else:
+            moved = workers.generate(
+                lambda k: jacobian.push(factor.root(factor.latent.units(k))), size, jacobian.space, "parameters"
+            )
+        moved, split = workers.layout(jacobian.space).whole(moved), count(linearized.seen)
+        target = linearized.target(moved[split:].copy(), None) if linearized.goal else None
+        return moved[:split], target, modes, None

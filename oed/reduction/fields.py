@@ -1,0 +1,95 @@
+"""The unknown field as the goal, and its variance outside the directions that sensors see."""
+
+import numpy as np
+
+from oed.arrays import Array, gram_factor
+from oed.design.reduced import Target
+from oed.pde.matrices import summed
+from oed.pde.priors import Factor, mass_matrix
+from oed.pde.spaces import Space
+from oed.reduction.latent import Latent, gram
+from oed.reduction.workers import Operator, Workers
+
+# An exact trace or variance costs a solve or two per node. Larger fields get random estimates.
+EXACT_NODES = 10_000
+TRACE_PROBES = 64
+VARIANCE_PROBES = 256
+
+
+class Field:
+    """The unknown's L2 norm, and its spread under the prior `factor`."""
+
+    def __init__(self, workers: Workers, factor: Factor) -> None:
+        self.workers, self.factor, self.space = workers, factor, factor.unknown
+        mass = mass_matrix(self.space)
+        self._mass: Operator = (lambda block: block) if mass is None else mass.__matmul__
+        self._total: float | None = None
+
+    def modes(self, latent: Latent, basis: Array) -> Array:
+        return self.workers.apply(latent.factor.push, latent.space, basis, self.space)
+
+    def norm_factor(self, modes: Array) -> Array:
+        """Q such that |Q z| is the L2 norm of `modes` z."""
+        return gram_factor(gram(self.workers, self.space, self._mass, modes))
+
+    def _by_node(self, operator: Operator, label: str) -> Array:
+        """One number for each node, which `operator` sums over the rows of a block."""
+        one = Space(self.space.comm, 1)
+
+        def run(nodes: Array) -> Array:
+            return summed(one.comm, operator(self.space.units(nodes)).sum(axis=0))[None][one.ids]
+
+        return self.workers.layout(one).whole(self.workers.generate(run, self.space.size, one, label))[0]
+
+    def _exact_trace(self) -> float | None:
+        factor, rows = self.factor, self.factor.explicit()
+        if self._total is None and rows is not None:
+            self._total = self.space.dot(rows, self._mass(rows))
+        elif self._total is None and self.space.size <= EXACT_NODES:
+            diagonal = self._by_node(
+                lambda e: factor.metric(factor.pull(e)) * factor.pull(self._mass(e)), "prior trace"
+            )
+            self._total = float(diagonal.sum())
+        return self._total
+
+    def target(self, latent: Latent, basis: Array, Q: Array) -> Target:
+        """The goal whose seen part has the norm factor `Q`."""
+        if (total := self._exact_trace()) is not None:
+            return Target("field", Q, unseen_trace=max(total - float(np.sum(Q**2)), 0.0))
+
+        def unseen(slab: Array, *known: Array) -> Array:
+            for directions in known:
+                latent.project_out(slab, directions)
+            return slab
+
+        def squares(slab: Array) -> Array:
+            return np.diag(gram(self.workers, self.space, self._mass, self.modes(latent, slab)))
+
+        # Hutch++ (Meyer and others, 2021): the leading directions exactly, the rest by probes.
+        def spread(z: Array) -> Array:
+            return latent.factor.pull(self._mass(latent.factor.push(z)))
+
+        sketch = unseen(latent.layout.random(TRACE_PROBES, 1), basis)
+        sketch = unseen(self.workers.apply(spread, latent.space, sketch, latent.space), basis, basis)
+        leading = latent.orthonormalise(sketch)[0]
+        rest = squares(unseen(latent.random(TRACE_PROBES, 2), basis, leading))
+        trace, error = squares(leading).sum() + rest.mean(), rest.std(ddof=1) / np.sqrt(len(rest))
+        return Target("field", Q, unseen_trace=float(trace), trace_error=float(error))
+
+    def unseen_draws(self, latent: Latent, basis: Array, count: int, *seed: int) -> Array:
+        draws = latent.random(count, *seed)
+        latent.project_out(draws, basis)
+        return self.modes(latent, draws)
+
+    def unseen_variances(self, latent: Latent, basis: Array, modes: Array) -> tuple[Array, float]:
+        """A slab of the variance at each node outside `basis`, and its relative standard error."""
+        factor, layout = self.factor, self.workers.layout(self.space)
+        if (known := factor.variances()) is not None:
+            prior = self.space.gather(known)
+        elif self.space.size <= EXACT_NODES:
+            prior = self._by_node(lambda e: factor.metric(z := factor.pull(e)) * z, "prior variance")
+        else:
+            batches = (self.unseen_draws(latent, basis, 64, 3, k) for k in range(VARIANCE_PROBES // 64))
+            squares = np.sum([(draws**2).sum(axis=1) for draws in batches], axis=0)
+            return squares / VARIANCE_PROBES, float(np.sqrt(2 / VARIANCE_PROBES))
+        return np.maximum(prior[layout.rows] - np.einsum("ij,ij->i", modes, modes), 0), 0.0

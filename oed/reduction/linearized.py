@@ -1,0 +1,118 @@
+"""A problem linearised at one point: what all three routes start from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from oed.arrays import Array
+from oed.design.reduced import ReducedModel, Target, Truncation
+from oed.errors import at
+from oed.pde.functionals import Functionals, Jacobian
+from oed.pde.priors import Factor
+from oed.pde.problem import Problem, Taken
+from oed.pde.sweeps import Linearization
+from oed.reduction.workers import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A reduced model with its map from z to the unknown.
+
+    Attributes:
+        modes: a slab; the unknown is its prior mean plus `modes` z.
+        basis: a slab of what z stands for in the prior's own coordinates; None if that is all.
+    """
+
+    reduced: ReducedModel
+    modes: Array
+    basis: Array | None
+
+
+class Linearized:
+    """Sensitivities of the candidates' readings, the past readings and the goal."""
+
+    def __init__(
+        self, problem: Problem, solution: Linearization, taken: Taken | None, workers: Workers
+    ) -> None:
+        self.problem, self.solution, self.taken, self.workers = problem, solution, taken, workers
+        self.offered = [] if problem.readings is None else [problem.readings]
+        self.past = [] if taken is None else taken.sets
+        self.seen = [*self.offered, *self.past]
+        self.goal, self.goal_mean = problem.prediction.linearize(solution)
+        self.offered_count = count(self.offered)
+
+    def rows(self, factor: Factor, sets: Sequence[Functionals], label: str) -> Array:
+        """A slab with the derivative by z of each value in `sets`, by adjoint sweeps."""
+
+        def pull(functionals: Functionals, numbers: Array) -> Array:
+            return factor.pull(functionals.pull_rows(self.solution, numbers))
+
+        slabs = [
+            self.workers.generate(partial(pull, f), f.count, factor.latent, label + f" {k}" * bool(k), len(f.steps))
+            for k, f in enumerate(sets)
+        ]
+        if len(slabs) == 1:
+            return slabs[0]
+        nothing = np.zeros((0, self.workers.layout(factor.latent).height))
+        return np.vstack([nothing, *(slab.T for slab in slabs)]).T
+
+    def jacobian(self, sets: Sequence[Functionals]) -> Jacobian:
+        return Jacobian(self.solution, sets)
+
+    def respond(self, factor: Factor, jacobian: Jacobian, slab: Array, label: str | None) -> Array:
+        """How the values of `jacobian` move with each column of z, on every rank."""
+        moved = self.workers.apply(
+            lambda z: jacobian.push(factor.push(z)), factor.latent, slab, jacobian.space, label
+        )
+        return self.workers.layout(jacobian.space).whole(moved)
+
+    def sweeps(self, sets: Sequence[Functionals]) -> int:
+        """The solves that `rows` takes."""
+        prior, shared = not self.problem.factor.euclidean, self.solution.shifts
+        return sum(
+            f.count * ((max if shared else sum)(f.steps) * (f.of_state is not None) + prior * len(f.steps))
+            for f in sets
+        )
+
+    @property
+    def forward_sweep(self) -> int:
+        """The solves that one column of z takes to reach the readings and the goal."""
+        steps = max(max(f.steps) for f in (*self.seen, *self.goal))
+        return max(steps + (not self.problem.factor.euclidean), 1)
+
+    def target(self, Q: Array, unseen: Array | None) -> Target:
+        return Target(self.problem.prediction.kind, Q, unseen, self.goal_mean)
+
+    def model(
+        self, seen: Array, target: Target, route: str, truncation: Truncation | None = None
+    ) -> ReducedModel:
+        """The reduced model in which the values of `self.seen` move by `seen` z."""
+        problem, taken, split = self.problem, self.taken, self.offered_count
+        shape = (0, 1) if problem.readings is None else (problem.readings.count, len(problem.readings.steps))
+        values = self.jacobian(self.seen).values()
+        past = misfit = None
+        if taken is not None:
+            past = taken.noise.whiten(seen[split:][taken.index])
+            misfit = taken.noise.whiten(taken.values - values[split:][taken.index])
+        with at("goal"):
+            target = target.weighted(problem.goal.weights, problem.goal.resolution)
+        return ReducedModel(
+            G=np.ascontiguousarray(seen[:split]).reshape(*shape, seen.shape[1]),
+            target=target,
+            candidates=problem.candidates,
+            predicted=values[:split].reshape(shape),
+            times=problem.times,
+            has_prior=problem.has_prior,
+            past=past,
+            past_misfit=misfit,
+            affine=problem.affine and self.solution.unknown is problem.mean,
+            nodes=problem.nodes,
+            truncation=truncation,
+            route=route,
+        )
+
+
+def count(sets: Sequence[Functionals]) -> int:
+    return sum(functionals.space.size for functionals in sets)

@@ -1,0 +1,117 @@
+"""Reducing a problem, by the route that is asked for or the cheapest one."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from oed import limits
+from oed.arrays import Array
+from oed.candidates import Readings
+from oed.design.evaluation import pilot_design
+from oed.design.reduced import ReducedModel
+from oed.errors import InputError, one_of, positive
+from oed.pde.interpolation import nodal_values
+from oed.pde.problem import Problem, Taken
+from oed.pde.solvers import Solver
+from oed.progress import log
+from oed.reduction.exact import Exact
+from oed.reduction.groups import Groups
+from oed.reduction.linearized import Linearized, Reduction
+from oed.reduction.workers import Workers
+
+if TYPE_CHECKING:
+    from oed.reduction.low_rank import Pilot
+    from oed.reduction.matrix_free import MatrixFree
+
+ROUTES = ("auto", "exact", "low-rank", "matrix-free")
+# Below so many columns the exact route is quick, and only it can give a proof.
+ALWAYS_EXACT = 1000
+
+
+def reduce(
+    problem: Problem,
+    *,
+    route: str = "auto",
+    tolerance: float = 1e-8,
+    budget: int | None = None,
+    criterion: str = "A",
+    preconditioner: str = "low-rank",
+    at: Any = None,
+    groups: Groups | None = None,
+) -> "ReducedModel | MatrixFree":
+    """Solve the PDEs that choosing sensors needs.
+
+    Args:
+        route: "exact", "low-rank", "matrix-free", or "auto" for the cheaper of the first two.
+        tolerance: on the criterion, relative.
+        budget, criterion: the design on which a low-rank model must meet the tolerance. With no
+            budget it is that of all the candidates, which asks for a higher rank.
+        preconditioner: of the matrix-free route: "low-rank" or "prior".
+        at: the point of linearisation, if not the prior mean.
+        groups: if the problem was built on `groups.comm`.
+    """
+    point = None if at is None else nodal_values("at", problem.model.unknown, at)
+    pilot = partial(pilot_design, budget=budget, criterion=criterion)
+    return reduce_at(problem, None, point, workers_for(problem, groups), route, tolerance, pilot, preconditioner)[0]
+
+
+def workers_for(problem: Problem, groups: Groups | None) -> Workers:
+    comm = problem.model.state.comm
+    if groups is not None and groups.comm.size != comm.size:
+        raise InputError("the problem's mesh must be built on groups.comm")
+    return Workers(groups or Groups(comm))
+
+
+def linearize(problem: Problem, taken: Taken | None, point: Array | None, workers: Workers) -> Linearized:
+    offered = () if problem.readings is None else problem.readings.steps
+    steps = {*offered, *problem.prediction.steps, *(() if taken is None else taken.steps)}
+    solution = problem.model.linearize(problem.mean if point is None else point, steps)
+    return Linearized(problem, solution, taken, workers)
+
+
+def reduce_at(
+    problem: Problem,
+    readings: Readings | None,
+    point: Array | None,
+    workers: Workers,
+    route: str,
+    tolerance: float,
+    pilot: "Pilot",
+    preconditioner: str = "low-rank",
+) -> "tuple[ReducedModel | MatrixFree, Reduction | None]":
+    """The model linearised at `point` with `readings` counted, and the reduction behind it."""
+    one_of("route", route, ROUTES)
+    positive("tolerance", tolerance)
+    before = Solver.count
+    linearized = linearize(problem, readings and problem.take(readings), point, workers)
+    if route == "matrix-free":
+        from oed.reduction.matrix_free import MatrixFree
+
+        return MatrixFree(linearized, tolerance, preconditioner), None
+    with linearized.solution:
+        exact, reduction = Exact(linearized), None
+        if (most := low_rank_allowance(exact, route)) > 0:
+            from oed.reduction.low_rank import low_rank
+
+            reduction = low_rank(linearized, pilot, tolerance, most)
+        if reduction is None:
+            way = "forward" if exact.forward else "adjoint"
+            log.info(f"exact route: {exact.columns:,} {way} sweeps")
+            reduction = exact.run()
+    reduced = replace(reduction.reduced, solves=workers.groups.total(Solver.count - before))
+    return reduced, replace(reduction, reduced=reduced)
+
+
+def low_rank_allowance(exact: Exact, route: str) -> float:
+    """How many solves the low-rank route may take before the exact one is the better buy."""
+    if route != "auto":
+        return np.inf if route == "low-rank" else 0
+    if exact.columns <= ALWAYS_EXACT or not exact.linearized.problem.has_prior:
+        return 0
+    from oed.reduction.low_rank import least_solves
+
+    if exact.linearized.workers.world.bcast(exact.memory > limits.machine_memory() / 2):
+        return np.inf
+    return exact.solves / 2 if 4 * least_solves(exact.linearized) < exact.solves else 0

@@ -1,0 +1,149 @@
+"""A growing basis for the leading eigenvectors of the prior-preconditioned misfit Hessian.
+
+Each round is SLEPc's randomized SVD of the whitened Jacobian, less what the basis already holds,
+so no solve is ever repeated.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from oed.arrays import Array
+from oed.errors import ComputationError, InputError
+from oed.pde.priors import Factor
+from oed.reduction.latent import Latent, combine
+from oed.reduction.linearized import Linearized
+from oed.reduction.workers import Operator
+
+
+class Independent(Factor):
+    """A factor in the coordinates in which z has independent entries."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.unknown, self.latent, self._factor = factor.unknown, factor.latent, factor
+
+    def push(self, z: Array) -> Array:
+        return self._factor.root(z)
+
+    def pull(self, functionals: Array) -> Array:
+        return self._factor.root_transposed(functionals)
+
+
+class _BlockShell:
+    """A PETSc shell matrix whose products with dense matrices go a block at a time."""
+
+    def __init__(self, forward: Operator, backward: Operator) -> None:
+        self.operators = {"AB": forward, "AtB": backward}
+        self.failure: Exception | None = None
+
+    def productSetFromOptions(self, _: Any, kind: str, *operands: Any) -> bool:
+        return kind in self.operators
+
+    def productSymbolic(self, _: Any, product: Any, kind: str, *operands: Any) -> None:
+        """SLEPc supplies the result's storage."""
+
+    def productNumeric(self, _: Any, product: Any, kind: str, a: Any, b: Any, c: Any) -> None:
+        try:
+            result = self.operators[kind](np.array(b.getDenseArray(readonly=True), order="F"))
+        except (InputError, ComputationError) as failure:
+            self.failure = failure
+            raise
+        product.getDenseArray()[:] = result
+
+
+class Sketch:
+    """An orthonormal slab `basis`, and `seen`: how every reading moves along each of its columns."""
+
+    def __init__(self, linearized: Linearized) -> None:
+        self.linearized, self.workers = linearized, linearized.workers
+        self.factor = Independent(linearized.problem.factor)
+        self.latent = Latent(self.workers, self.factor)
+        self.jacobian = linearized.jacobian(linearized.seen)
+        self.readings = self.workers.layout(self.jacobian.space)
+        self.basis, self.seen = self.latent.empty(), np.zeros((self.readings.size, 0))
+        self.most = min(linearized.offered_count, self.latent.space.size)
+        self.grown = self._rounds = 0
+        noise = linearized.problem.candidates.noise_std
+        self._precision = np.zeros((self.readings.size, 1))
+        self._precision[: linearized.offered_count, 0] = np.repeat(1 / noise, linearized.offered_count // len(noise))
+
+    def respond(self, slab: Array, label: str) -> Array:
+        return self.linearized.respond(self.factor, self.jacobian, slab, label)
+
+    def start_from(self, slab: Array) -> Array:
+        """Begin with the span of `slab`, and give its coordinates."""
+        self.basis, coordinates = self.latent.orthonormalise(slab)
+        self.seen = self.respond(self.basis, "known directions")
+        return coordinates
+
+    def spectrum(self) -> Array:
+        whitened = self._precision * self.seen
+        return np.maximum(np.linalg.eigvalsh(whitened.T @ whitened)[::-1], 0)
+
+    def grow(self, count: int) -> None:
+        """Add up to `count` directions."""
+        self._rounds += 1
+        count = min(count, self.most - self.grown)
+        self.grown += count
+        directions, moved = self._leading(count)
+        # Where the Jacobian has no more rank, the new directions are arbitrary and may overlap.
+        for _ in range(2):
+            moved = moved - self.seen @ self.latent.project_out(directions, self.basis)
+            values, vectors = np.linalg.eigh(self.latent.gram(directions))
+            mix = vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6])
+            directions, moved = combine(directions, mix), moved @ mix
+        self.basis = np.vstack([self.basis.T, directions.T]).T
+        self.seen = np.hstack([self.seen, moved])
+
+    def _leading(self, count: int) -> tuple[Array, Array]:
+        """Leading right singular vectors outside the basis, and how the readings move with them."""
+        world, readings, height = self.workers.world, self.readings, self.latent.layout.height
+        label, space = f"rank {self.grown}", self.jacobian.space
+        # SLEPc samples the shorter side. It must be the readings, so pad z with zeros if need be.
+        padding = max(readings.size - self.latent.space.size, 0) * (world.rank == 0)
+        tried: list[Array] = []
+
+        def pull(weights: Array) -> Array:
+            slab = self.workers.apply(
+                lambda block: self.factor.pull(self.jacobian.pull(block)),
+                space, self._precision[readings.rows] * weights, self.latent.space, f"{label} adjoint",
+            )  # fmt: skip
+            self.latent.project_out(slab, self.basis)
+            self.latent.project_out(slab, self.basis)
+            return np.pad(slab, ((0, padding), (0, 0)))
+
+        def push(slab: Array) -> Array:
+            tried[:] = slab[:height], self.respond(slab[:height], f"{label} forward")
+            return (self._precision * tried[1])[readings.rows]
+
+        shell = _BlockShell(pull, push)
+        sizes = (height + padding, PETSc.DECIDE), (readings.height, readings.size)
+        mat = PETSc.Mat().createPython(sizes, shell, comm=world)
+        mat.setUp()
+        starts = [mat.createVecRight() for _ in range(count)]
+        for start, column in zip(starts, readings.random(count, 4, self._rounds).T, strict=True):
+            start.array[:] = column
+        svd, left = SLEPc.SVD().create(world), mat.createVecLeft()
+        try:
+            svd.setOperators(mat)
+            svd.setType(SLEPc.SVD.Type.RANDOMIZED)
+            svd.setImplicitTranspose(True)
+            svd.setDimensions(count, count)
+            svd.setTolerances(max_it=1)
+            svd.setConvergenceTest(SLEPc.SVD.Conv.MAXIT)
+            svd.setInitialSpace(starts)
+            svd.solve()
+            directions = np.empty((height, count), order="F")
+            for index in range(count):
+                svd.getSingularTriplet(index, left)
+                directions[:, index] = left.array_r[:height]
+        except PETSc.Error as error:
+            raise shell.failure or ComputationError(f"the randomized SVD failed: {error}") from None
+        finally:
+            for held in (svd, mat, left, *starts):
+                held.destroy()
+        sampled, moved = tried
+        rotation = np.linalg.lstsq(self.latent.gram(sampled), self.workers.inner(sampled, directions))[0]
+        return combine(sampled, rotation), moved @ rotation
