@@ -11,7 +11,10 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "errors": ["InputError", "ComputationError"],
     "candidates": ["NoiseCorrelation", "Readings"],
-    "pde.models": ["SteadyModel", "TransientModel", ],
+    "pde.models": [
+        "SteadyModel",
+        "TransientModel",
+    ],
     "pde.dirichlet": ["Dirichlet"],
     "pde.matrix_model": ["MatrixModel"],
     "pde.flow": ["navier_stokes"],
@@ -19,7 +22,13 @@ _PUBLIC = {
     "pde.priors": ["NormalPrior", "BasisPrior", "NoPrior"],
     "pde.bilaplacian": ["BiLaplacianPrior"],
     "pde.kernel": ["KernelPrior"],
-    "pde.sensors": ["PointSensors", "NodeSensors", "RaySensors", "FunctionalSensors", "MatrixSensors"],
+    "pde.sensors": [
+        "PointSensors",
+        "NodeSensors",
+        "RaySensors",
+        "FunctionalSensors",
+        "MatrixSensors",
+    ],
     "pde.goals": ["PointGoal", "IntegralGoal", "UnknownGoal"],
     "pde.problem": ["Problem"],
     "reduction.groups": ["Groups"],

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,10 +114,7 @@ class Readings:
         count = len(self.values)
         if len(sensors) != count or count == 0:
             raise InputError("give at least one reading, and one sensor for each")
-        self.sensors = [
-            site if isinstance(site, str) else int(site) if np.ndim(site) == 0 else _point(site)
-            for site in sensors
-        ]
+        self.sensors = [_site(site) for site in sensors]
         self.times = None if times is None else one_each("times", times, count)
         given = np.asarray(noise_std, dtype=float)
         known = one_each("noise_std", np.where(np.isnan(given), 1.0, given), count)
@@ -196,5 +194,7 @@ class Noise:
         return self.std * mixed
 
 
-def _point(site: ArrayLike) -> tuple[float, ...]:
+def _site(site: Any) -> str | int | tuple[float, ...]:
+    if np.ndim(site) == 0:
+        return site if isinstance(site, str) else int(site)
     return tuple(finite("a reading's position", site).tolist())

@@ -29,7 +29,9 @@ def test_a_case_worked_by_hand():
 
 @given(seeds, st.sampled_from("AD"), st.sampled_from([0, 1, 3]), st.booleans(), st.booleans())
 def test_values_match_dense_algebra(seed, name, goal, prior, correlated):
-    dense = Dense.random(seed, goal=goal, prior=prior, length=0.4 * correlated, lag=1.5 * correlated)
+    dense = Dense.random(
+        seed, goal=goal, prior=prior, length=0.4 * correlated, lag=1.5 * correlated
+    )
     design = oed.evaluate(dense.reduced(), [0, 2, 3, 5], criterion=name)
     assert design.value == pytest.approx(dense.value(name, [0, 2, 3, 5]), rel=1e-8)
     assert design.goal_std**2 == pytest.approx(np.diag(dense.covariance([0, 2, 3, 5])), rel=1e-8)

@@ -74,7 +74,10 @@ def test_the_tree_alone_finds_the_optimum_with_every_bound_in_play(dense, name, 
     if best is None:
         return
     reduced = dense.reduced()
-    criterion, allowed = Criterion.of(reduced, name), Rules.of(reduced.candidates, **{"budget": None, **rules})
+    criterion, allowed = (
+        Criterion.of(reduced, name),
+        Rules.of(reduced.candidates, **{"budget": None, **rules}),
+    )
     start = Subset.scored(criterion, allowed.required)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(branch, "WORTH_RANK_BOUND", 0)

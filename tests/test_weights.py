@@ -24,7 +24,9 @@ def test_classical_designs_for_quadratic_regression():
 
 
 @settings(max_examples=60)
-@given(st.integers(0, 10**6), st.sampled_from("AD"), st.booleans(), st.sampled_from([1e-3, 0.3, 50]))
+@given(
+    st.integers(0, 10**6), st.sampled_from("AD"), st.booleans(), st.sampled_from([1e-3, 0.3, 50])
+)
 def test_pdap_meets_a_general_optimiser(seed, name, prior, penalty):
     dense = Dense.random(seed, n=9, size=4, goal=2 * prior, prior=prior)
     design = oed.weigh(dense.reduced(), penalty=penalty, criterion=name)
@@ -64,7 +66,9 @@ def test_other_methods_close_in_with_a_valid_bound(method, form, accuracy, name)
 def test_point_removal_keeps_the_support_small_and_the_value():
     bent = oed.ReducedModel.from_arrays(np.vander(x, 3) / (1 + 9 * x**4)[:, None], noise_std=1)
     plain, thinned = (
-        oed.weigh(bent, penalty=1, method="conditional-gradient", max_iterations=60, remove_points=flag)
+        oed.weigh(
+            bent, penalty=1, method="conditional-gradient", max_iterations=60, remove_points=flag
+        )
         for flag in (False, True)
     )
     assert len(thinned.names) <= 5 < len(plain.names)  # five moments fix the information
@@ -92,7 +96,9 @@ def test_sensitivities_match_solving_again(form):
     dense = Dense.random(3, n=9, size=4)
     reduced, step = dense.reduced(), 1e-6
     design = oed.weigh(reduced, **{form: 0.7})
-    tilted = replace(dense, forward=dense.forward + step * Dense.random(4, n=9, size=4).forward).reduced()
+    tilted = replace(
+        dense, forward=dense.forward + step * Dense.random(4, n=9, size=4).forward
+    ).reduced()
     wider = replace(dense, prior=dense.prior * np.exp(2 * step)).reduced()
     for to, moved in [
         (form, oed.weigh(reduced, **{form: 0.7 + step})),
@@ -100,7 +106,9 @@ def test_sensitivities_match_solving_again(form):
         (tilted, oed.weigh(tilted, **{form: 0.7})),
     ]:
         found = oed.sensitivity(reduced, design, to, step)
-        assert found.objective == pytest.approx((moved.objective - design.objective) / step, rel=1e-4)
+        assert found.objective == pytest.approx(
+            (moved.objective - design.objective) / step, rel=1e-4
+        )
         assert found.weights == pytest.approx((moved.weights - design.weights) / step, abs=1e-4)
 
 

@@ -158,7 +158,9 @@ def correlation_of(reduced: ReducedModel) -> Correlated | None:
     return Correlated(model, positions) if model.length and positions is not None else None
 
 
-def scale_by_noise(G: Array, noise_std: Array, model: NoiseCorrelation, times: Array | None) -> Array:
+def scale_by_noise(
+    G: Array, noise_std: Array, model: NoiseCorrelation, times: Array | None
+) -> Array:
     """(n, T, r) rows whose noise is of size 1 and independent from one time to the next."""
     rows = G / noise_std[:, None, None]
     if not model.time or G.shape[1] == 1:

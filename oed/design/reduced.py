@@ -188,7 +188,9 @@ class ReducedModel:
 
 
 def _operator(name: str, matrix: Any) -> Any:
-    return matrix if hasattr(matrix, "T") and matrix.ndim == 2 else np.atleast_2d(finite(name, matrix))
+    return (
+        matrix if hasattr(matrix, "T") and matrix.ndim == 2 else np.atleast_2d(finite(name, matrix))
+    )
 
 
 def _dense(matrix: Any) -> Array:

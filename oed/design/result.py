@@ -189,7 +189,9 @@ def _in_few_coordinates(reduced: ReducedModel) -> ReducedModel:
         return reduced
     basis = np.linalg.qr(spanning.T)[0]
     target = replace(reduced.target, Q=reduced.target.Q @ basis)
-    return replace(reduced, G=reduced.G @ basis, target=target, past=past[0] @ basis if past else None)
+    return replace(
+        reduced, G=reduced.G @ basis, target=target, past=past[0] @ basis if past else None
+    )
 
 
 def only(reduced: ReducedModel, kept: Array) -> ReducedModel:

@@ -75,14 +75,16 @@ class Estimate(NamedTuple):
 class _Point:
     def __init__(self, problem: Problem, taken: Taken, regulariser: Regulariser, x: Array) -> None:
         self.x, self.taken, self.regulariser = x, taken, regulariser
-        self.solution = problem.model.linearize(problem.mean + regulariser.push(x)[:, 0], taken.steps)
+        self.solution = problem.model.linearize(
+            problem.mean + regulariser.push(x)[:, 0], taken.steps
+        )
         self.jacobian = Jacobian(self.solution, taken.sets)
-        self.residual = self.jacobian.values()[taken.index] - taken.values
+        self.residual = self.jacobian.values()[taken.places] - taken.values
         self.cost = float(np.sum(taken.noise.whiten(self.residual) ** 2)) / 2 + regulariser.cost(x)
 
     def _pull(self, readings: Array) -> Array:
         weights = np.zeros((self.jacobian.space.size, 1))
-        np.add.at(weights, self.taken.index, self.taken.noise.weigh(readings))
+        np.add.at(weights, self.taken.places, self.taken.noise.weigh(readings))
         return self.regulariser.pull(self.jacobian.pull(weights[self.jacobian.space.ids]))
 
     def gradient(self) -> Array:
@@ -90,7 +92,7 @@ class _Point:
 
     def hessian(self, direction: Array) -> Array:
         moved = self.jacobian.space.gather(self.jacobian.push(self.regulariser.push(direction)))
-        return self._pull(moved[self.taken.index]) + self.regulariser.curvature(direction)
+        return self._pull(moved[self.taken.places]) + self.regulariser.curvature(direction)
 
 
 def estimate(problem: Problem, taken: Taken, regulariser: Regulariser | None = None) -> Estimate:
@@ -101,7 +103,9 @@ def estimate(problem: Problem, taken: Taken, regulariser: Regulariser | None = N
     for iteration in range(500):
         gradient = here.gradient()
         accuracy = 1e-11 if exact else 1e-6 if regulariser.quadratic else 1e-3
-        step = conjugate_gradients(space.comm, here.hessian, -gradient, accuracy, regulariser.precondition)
+        step = conjugate_gradients(
+            space.comm, here.hessian, -gradient, accuracy, regulariser.precondition
+        )
         gain, scale = -space.dot(gradient, step), max(here.cost, 1.0)
         there = None
         if gain > regulariser.tolerance * scale:

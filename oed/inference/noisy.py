@@ -75,13 +75,21 @@ class _Kicked(Model):
     shifts = False
 
     def __init__(self, base: Model, steps: int) -> None:
-        self.base, self.state, self.time_step, self.affine = base, base.state, base.time_step, base.affine
+        self.base, self.state, self.time_step, self.affine = (
+            base,
+            base.state,
+            base.time_step,
+            base.affine,
+        )
         self.kicks = Space.stack([base.state] * max(steps, 1))
         self.unknown = Space.stack([base.unknown, self.kicks])
         self.picks, start = [], self.unknown.start
         for space in (base.unknown, *[base.state] * steps):
             own = np.arange(space.local)
-            entries = sparse.csr_array((np.ones(len(own)), (space.start + own, start + own)), (space.size, self.unknown.size))
+            entries = sparse.csr_array(
+                (np.ones(len(own)), (space.start + own, start + own)),
+                (space.size, self.unknown.size),
+            )
             self.picks.append(Matrix.from_entries(entries, space, self.unknown))
             start += space.local
 
@@ -89,7 +97,9 @@ class _Kicked(Model):
         self, unknown: Array, steps: Collection[int], kicks: Mapping[int, Array] | None = None
     ) -> Linearization:
         base, *each = (pick @ unknown for pick in self.picks)
-        return _KickedSolution(self, unknown, self.base.linearize(base, steps, dict(enumerate(each, 1))))
+        return _KickedSolution(
+            self, unknown, self.base.linearize(base, steps, dict(enumerate(each, 1)))
+        )
 
     def on_base(self, operator: Any) -> Any:
         return None if operator is None else Product(operator, self.picks[0])

@@ -53,7 +53,9 @@ class Posterior:
     reduced: ReducedModel = field(repr=False)
 
 
-def prepared(problem: Problem, readings: Readings, dynamics_std: float | None) -> tuple[Problem, Taken]:
+def prepared(
+    problem: Problem, readings: Readings, dynamics_std: float | None
+) -> tuple[Problem, Taken]:
     """The problem with its noisy dynamics, if any, and the readings on it."""
     if dynamics_std is not None:
         last = max(problem.model.steps_at(readings.times))
@@ -96,7 +98,9 @@ def infer(
     spread = Spread(reduced, reduced.past[:0])
     root = spread.of(np.eye(reduced.past.shape[1]))
     if np.isnan(root).any():
-        raise InputError("with no prior, these readings do not determine the unknown; add readings or a prior")
+        raise InputError(
+            "with no prior, these readings do not determine the unknown; add readings or a prior"
+        )
     layout = workers.layout(problem.visible.unknown)
     if best is None:
         z = reduced.estimate()
@@ -108,13 +112,24 @@ def infer(
         chi_square = best.chi_square if regulariser is None else float(residuals @ residuals)
     std, draws, std_error = None, None, 0.0
     if regulariser is None:
-        variances, offsets, std_error = _spread(problem, reduction, root, workers, count, whole("seed", seed, 0))
+        variances, offsets, std_error = _spread(
+            problem, reduction, root, workers, count, whole("seed", seed, 0)
+        )
         std, draws = np.sqrt(layout.whole(variances)), mean + layout.whole(offsets).T
     freedom = len(readings) - (0 if problem.has_prior else len(root))
     warn_of_misfit(chi_square, freedom)
     return Posterior(
-        mean, std, draws, std_error, reduced.goal_mean(), spread.goal_std(), residuals, chi_square, freedom, reduced
-    )  # fmt: skip
+        mean,
+        std,
+        draws,
+        std_error,
+        reduced.goal_mean(),
+        spread.goal_std(),
+        residuals,
+        chi_square,
+        freedom,
+        reduced,
+    )
 
 
 def warn_of_misfit(chi_square: float, freedom: int) -> None:
@@ -133,7 +148,11 @@ def _spread(
     seen, basis = reduction.modes @ root, reduction.basis
     variances = np.einsum("ij,ij->i", seen, seen)
     if basis is None:
-        return variances, seen @ np.random.default_rng(seed).standard_normal((len(root), count)), 0.0
+        return (
+            variances,
+            seen @ np.random.default_rng(seed).standard_normal((len(root), count)),
+            0.0,
+        )
     field, latent = Field(workers, problem.visible), Latent(workers, problem.visible)
     unseen, error = field.unseen_variances(latent, basis, reduction.modes)
     # Prior draws, shrunk symmetrically, do not depend on how the basis happens to be turned.
@@ -170,5 +189,5 @@ def simulate(
     repeated = [site for site in sites for _ in range(each)]
     taken = problem.take(Readings(np.zeros(len(repeated)), repeated, times))
     with problem.model.linearize(unknown, taken.steps) as solution:
-        values = Jacobian(solution, taken.sets).values()[taken.index]
+        values = Jacobian(solution, taken.sets).values()[taken.places]
     return Readings(values + taken.noise.draw(rng), repeated, times)

@@ -66,9 +66,14 @@ class Monitor:
         weights = self.weights(space.gather(change))
         if (mass := mass_matrix(space)) is not None:
             sizes = space.gather(mass.diagonal())
-            weights = weights * sizes * (space.gather(mass @ np.ones(space.local)).sum() / sizes.sum())
+            weights = (
+                weights * sizes * (space.gather(mass @ np.ones(space.local)).sum() / sizes.sum())
+            )
         active = np.flatnonzero(weights > 0)
-        entries = np.sqrt(weights[active]) * (space.comm.rank == 0), (np.arange(len(active)), space.numbers[active])
+        entries = (
+            np.sqrt(weights[active]) * (space.comm.rank == 0),
+            (np.arange(len(active)), space.numbers[active]),
+        )
         rows = sparse.csr_array(entries, (len(active), space.size))
         if self.probes is None or not len(active):
             return rows
@@ -85,7 +90,9 @@ def after_readings(
     point = None
     if not problem.affine or (monitor is not None and monitor.regulariser is None):
         point, chi_square = estimate(problem, taken)
-        warn_of_misfit(chi_square, len(readings) - (not problem.has_prior) * problem.factor.latent.size)
+        warn_of_misfit(
+            chi_square, len(readings) - (not problem.has_prior) * problem.factor.latent.size
+        )
     if monitor is None:
         return problem, point
     model, watched = problem.model, point
@@ -98,7 +105,10 @@ def after_readings(
     else:
         steps = sorted({*taken.steps, *problem.readings.steps})
         with model.linearize(watched, steps) as new, model.linearize(problem.mean, steps) as old:
-            sets = [(monitor.rows(model.state, new.states[k] - old.states[k], k), k, None) for k in steps]
+            sets = [
+                (monitor.rows(model.state, new.states[k] - old.states[k], k), k, None)
+                for k in steps
+            ]
     goal = [
         Functionals(model, state, [step], unknown)
         for state, step, unknown in sets
@@ -107,7 +117,12 @@ def after_readings(
     if not goal:
         raise InputError("the estimate shows no change to monitor; design without a monitor")
     prediction = Prediction("points", goal)
-    limits.at_most("monitored nodes", prediction.count, limits.GOAL_COMPONENTS, "raise threshold, or use probes")
+    limits.at_most(
+        "monitored nodes",
+        prediction.count,
+        limits.GOAL_COMPONENTS,
+        "raise threshold, or use probes",
+    )
     monitored = problem.varied(goal=UnknownGoal(), prediction=prediction)
     return monitored, None if model.affine else point
 

@@ -43,7 +43,8 @@ class Variation:
         if V is None:
             raise InputError("total variation needs a field as the unknown")
         weight, smoothing = (
-            fem.Constant(V.mesh, positive(name, getattr(settings, name))) for name in ("weight", "smoothing")
+            fem.Constant(V.mesh, positive(name, getattr(settings, name)))
+            for name in ("weight", "smoothing")
         )
         self._m, self._newton = m, newton = fem.Function(V), fem.Constant(V.mesh, 0.0)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -59,7 +60,9 @@ class Variation:
             along = ufl.inner(change(m), change(u)) * ufl.inner(change(m), change(v)) / size**2
             cost += weight * size * measure
             # With `newton` at 0 this is lagged diffusivity, and at 1 the true Hessian.
-            curvature += weight * (ufl.inner(change(u), change(v)) - newton * along) / size * measure
+            curvature += (
+                weight * (ufl.inner(change(u), change(v)) - newton * along) / size * measure
+            )
         cost = with_fixed_quadrature(cost)
         self._forms = [compile_form(f) for f in (cost, ufl.derivative(cost, m), curvature)]
         self._solver: Solver | None = None
@@ -70,28 +73,39 @@ class Variation:
 
     def cost(self, x: Array) -> float:
         assign(self._m, x[: self._split, 0])
-        own = fem.assemble_scalar(self._forms[0]) + np.sum(self._precision * x[self._split :] ** 2) / 2
+        own = (
+            fem.assemble_scalar(self._forms[0])
+            + np.sum(self._precision * x[self._split :] ** 2) / 2
+        )
         return float(self.space.comm.allreduce(own))
 
     def expand(self, x: Array) -> Array:
         assign(self._m, x[: self._split, 0])
         self._newton.value = min(0.1 * self._expansions, 0.9)
         self._expansions += 1
-        self._matrix = Matrix.assemble(self._forms[2], self._solver and self._matrix)
+        self._matrix = Matrix.assemble(
+            self._forms[2], self._solver.matrix if self._solver else None
+        )
         # Constants cost nothing, and a shift keeps the matrix regular.
         self._matrix.mat.shift(1e-9 * self._matrix.mat.norm() / np.sqrt(self._field.size))
         if self._solver is None:
             self._solver = Solver(self._matrix, spd=True)
         else:
             self._solver.refresh(check=False)
-        return np.vstack([assemble_vector(self._forms[1])[:, None], self._precision * x[self._split :]])
+        return np.vstack(
+            [assemble_vector(self._forms[1])[:, None], self._precision * x[self._split :]]
+        )
 
     def curvature(self, direction: Array) -> Array:
-        return np.vstack([self._matrix @ direction[: self._split], self._precision * direction[self._split :]])
+        return np.vstack(
+            [self._matrix @ direction[: self._split], self._precision * direction[self._split :]]
+        )
 
     def precondition(self, residual: Array) -> Array:
         assert self._solver is not None
-        return np.vstack([self._solver.solve(residual[: self._split]), residual[self._split :] / self._precision])
+        return np.vstack(
+            [self._solver.solve(residual[: self._split]), residual[self._split :] / self._precision]
+        )
 
     def push(self, x: Array) -> Array:
         return x

@@ -57,7 +57,11 @@ def _fixed(space: FieldSpace, condition: Dirichlet) -> Array:
         entities = {top - 1: np.asarray(where, dtype=np.int32)}
     elif where != "boundary":
         raise InputError('where must be "boundary", facet indices or a condition on x')
-    target = function_space if condition.component is None else subspace(function_space, condition.component)
+    target = (
+        function_space
+        if condition.component is None
+        else subspace(function_space, condition.component)
+    )
     marks = la.vector(function_space.dofmap.index_map, function_space.dofmap.index_map_bs)
     for dimension, indices in sorted(entities.items()):
         mesh.topology.create_connectivity(dimension, top)
@@ -86,7 +90,9 @@ class Constraints:
         for number, condition in reversed(list(enumerate(conditions, 1))):
             with at(f"dirichlet condition {number}"):
                 mask, value = _fixed(space, condition), resolve(condition.value, unknown, time)
-                self.pieces.append((mask & ~taken, Interpolant(space, value, unknown, condition.component)))
+                self.pieces.append(
+                    (mask & ~taken, Interpolant(space, value, unknown, condition.component))
+                )
             taken |= mask
         self.fixed = taken[: space.local]
 

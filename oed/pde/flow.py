@@ -26,7 +26,10 @@ def navier_stokes(mesh: Any, viscosity: float, wall: Any) -> Any:
     dimension, cell = mesh.geometry.dim, mesh.basix_cell()
     if dimension != mesh.topology.dim or dimension == 1:
         raise InputError("a flow needs a plane or solid mesh; give the wind as an expression")
-    elements = [basix.ufl.element("P", cell, 2, shape=(dimension,)), basix.ufl.element("P", cell, 1)]
+    elements = [
+        basix.ufl.element("P", cell, 2, shape=(dimension,)),
+        basix.ufl.element("P", cell, 1),
+    ]
     space = field_space(fem.functionspace(mesh, basix.ufl.mixed_element(elements)))
     both = fem.Function(space.function_space)
     (w, p), (v, q) = ufl.split(both), ufl.TestFunctions(space.function_space)
@@ -65,7 +68,8 @@ def navier_stokes(mesh: Any, viscosity: float, wall: Any) -> Any:
 def _check_balance(velocity: Any, mesh: Any) -> None:
     flux, speed = ufl.dot(velocity, ufl.FacetNormal(mesh)), ufl.sqrt(ufl.dot(velocity, velocity))
     net, gross = (
-        mesh.comm.allreduce(fem.assemble_scalar(compile_form(value * ufl.ds))) for value in (flux, speed)
+        mesh.comm.allreduce(fem.assemble_scalar(compile_form(value * ufl.ds)))
+        for value in (flux, speed)
     )
     if abs(net) > 0.02 * gross:
         raise InputError(

@@ -34,7 +34,9 @@ class Functionals:
         units = self.rows.units(rows)
         result = np.zeros((len(rows), len(self.steps), solution.model.unknown.local))
         if self.of_state is not None:
-            for place, pulled in enumerate(solution.pull_at_each(self.of_state.T @ units, self.steps)):
+            for place, pulled in enumerate(
+                solution.pull_at_each(self.of_state.T @ units, self.steps)
+            ):
                 result[:, place] = pulled.T
         if self.of_unknown is not None:
             result += (self.of_unknown.T @ units).T[:, None]
@@ -51,7 +53,9 @@ class Jacobian:
         start = 0
         for functionals in sets:
             for step in functionals.steps:
-                self._slots.append((functionals, step, slice(start, start + functionals.rows.local)))
+                self._slots.append(
+                    (functionals, step, slice(start, start + functionals.rows.local))
+                )
                 start += functionals.rows.local
 
     def _read(self, change: Array, states: Any) -> Array:

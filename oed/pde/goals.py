@@ -76,7 +76,9 @@ class UnknownGoal(Goal):
         space = model.unknown
         if space.function_space is not None:
             return Prediction("field", [])
-        limits.at_most("goal components", space.size, limits.GOAL_COMPONENTS, "choose a smaller goal")
+        limits.at_most(
+            "goal components", space.size, limits.GOAL_COMPONENTS, "choose a smaller goal"
+        )
         own = np.ones(space.local), (space.ids, space.start + np.arange(space.local))
         identity = sparse.csr_array(own, (space.size, space.size))
         return Prediction("unknown", [Functionals(model, None, [0], identity)])
@@ -99,7 +101,9 @@ class PointGoal(Goal):
         rows = point_rows(model.state, points, self.component, labels)
         if self.average:
             rows = sparse.csr_array(np.full((1, len(points)), 1 / len(points))) @ rows
-        return Prediction("points", [Functionals(model, rows, [_step(model, self.time, last_step)])])
+        return Prediction(
+            "points", [Functionals(model, rows, [_step(model, self.time, last_step)])]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +138,9 @@ class _Integrals(Prediction):
                 form = with_fixed_quadrature(form)
                 slopes = derivative(form, u, ufl.TestFunction(V)), m.derivative(form)
                 if slopes[0] is None and slopes[1] is None:
-                    raise InputError("it depends on neither u nor m, so there is nothing to predict")
+                    raise InputError(
+                        "it depends on neither u nor m, so there is nothing to predict"
+                    )
                 curved = any(involves(slope, u, m.symbol) for slope in slopes)
                 self.affine &= not (curved or switches_on(form, u, m.symbol))
                 self._forms.append([f and compile_form(m.concrete(f)) for f in (form, *slopes)])
@@ -148,7 +154,9 @@ class _Integrals(Prediction):
         def of_unknown(form: Any) -> Array:
             if self._m.is_field:
                 return assemble_vector(form)
-            return summed(comm, self._m.along_each(lambda: fem.assemble_scalar(form)))[model.unknown.ids]
+            return summed(comm, self._m.along_each(lambda: fem.assemble_scalar(form)))[
+                model.unknown.ids
+            ]
 
         def rows(space: Any, forms: Sequence[Any], assemble: Callable[[Any], Array]) -> Any:
             if all(form is None for form in forms):
@@ -156,7 +164,10 @@ class _Integrals(Prediction):
             vectors = [np.zeros(space.local) if form is None else assemble(form) for form in forms]
             return own_entries(space, np.array(vectors))
 
-        slopes = rows(model.state, by_state, assemble_vector), rows(model.unknown, by_unknown, of_unknown)
+        slopes = (
+            rows(model.state, by_state, assemble_vector),
+            rows(model.unknown, by_unknown, of_unknown),
+        )
         mean = summed(comm, np.array([fem.assemble_scalar(form) for form in values]))
         if not np.isfinite(mean).all():
             raise InputError("a goal's integral is NaN or infinite; check for division by zero")

@@ -24,7 +24,9 @@ def as_expression(value: Any) -> Any:
 
 
 def _entries(expression: Any) -> list[Any]:
-    return [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+    return [
+        expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)
+    ]
 
 
 class _Part:
@@ -33,7 +35,9 @@ class _Part:
     def __init__(self, space: Any, dofs: Array, expression: Any, unknown: Unknown | None) -> None:
         self.space, self.dofs, self.expression, self.unknown = space, dofs, expression, unknown
         mesh = space.mesh
-        self.cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        self.cells = np.arange(
+            mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32
+        )
         self.cell_dofs = unroll(space.dofmap.list[self.cells], space.dofmap.bs)
         self.slope = None if unknown is None else unknown.derivative(expression)
 
@@ -64,7 +68,11 @@ class _Part:
 
     def _evaluate(self, compiled: Any, *more: int) -> Array:
         shape = (*self.cell_dofs.shape, *more)
-        return compiled.eval(self.space.mesh, self.cells).reshape(shape) if shape[0] else np.zeros(shape)
+        return (
+            compiled.eval(self.space.mesh, self.cells).reshape(shape)
+            if shape[0]
+            else np.zeros(shape)
+        )
 
     def values(self) -> Array:
         entries = _entries(self.expression)
@@ -119,7 +127,11 @@ class Interpolant:
             own = np.empty(len(components), dtype=object)
             for place, index in enumerate(components):
                 own[place] = entries[index]
-            shaped = ufl.as_tensor(own.reshape(part.value_shape).tolist()) if part.value_shape else own[0]
+            shaped = (
+                ufl.as_tensor(own.reshape(part.value_shape).tolist())
+                if part.value_shape
+                else own[0]
+            )
             self._parts.append(_Part(part, self.dofs[dofs], shaped, unknown))
 
     @property
@@ -142,7 +154,9 @@ class Interpolant:
         for part in self._parts:
             if part.slope is not None:
                 rows, columns, values = part.slopes()
-                total += sparse.csr_array((values, (self.space.with_ghosts[rows], columns)), total.shape)
+                total += sparse.csr_array(
+                    (values, (self.space.with_ghosts[rows], columns)), total.shape
+                )
         return total
 
 

@@ -35,7 +35,9 @@ class KernelPrior(Prior):
 
     def _factor(self, space: Space) -> Factor:
         if not isinstance(space, FieldSpace) or space.function_space.value_shape:
-            raise InputError("a kernel prior needs a scalar field as the unknown; use a normal prior")
+            raise InputError(
+                "a kernel prior needs a scalar field as the unknown; use a normal prior"
+            )
         points = space.gather(space.coordinates)
         sample = points[np.sort(np.random.default_rng(0).permutation(len(points))[:_SAMPLE])]
         columns = self._dense(sample)
@@ -45,7 +47,7 @@ class KernelPrior(Prior):
         found = self._low_rank(space, points, most) if columns.shape[1] <= most else None
         if found is None and len(points) > DENSE_NODES:
             raise InputError(
-                f"this kernel is too large to hold on {len(points):,} nodes, with or without modes; "
+                f"this kernel is too large to hold on {len(points):,} nodes, even with modes; "
                 f"use a bilaplacian prior, a smoother kernel, or at most {DENSE_NODES:,} nodes "
                 "(a coarser mesh or a lower degree of the unknown)"
             )
@@ -54,7 +56,10 @@ class KernelPrior(Prior):
     def _dense(self, points: Array) -> Array:
         """A pivoted Cholesky factor, without the columns that are only rounding."""
         matrix = self._between(points, points)
-        scale, probes = np.abs(np.diag(matrix)).max(), np.linspace(0, len(points) - 1, 200).astype(int)
+        scale, probes = (
+            np.abs(np.diag(matrix)).max(),
+            np.linspace(0, len(points) - 1, 200).astype(int),
+        )
         expected = matrix[probes]
         lower, order, rank, _ = dpstrf(matrix.T, NEGLIGIBLE * scale, lower=1, overwrite_a=1)
         columns = np.tril(lower[:, :rank])[np.argsort(order)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,14 @@ class Matrix:
         comm, entries = rows.comm, sparse.csr_array(entries)
         if comm.size > 1:
             edges = [*comm.allgather(rows.start), rows.size]
-            pieces = comm.alltoall([entries[a:b] for a, b in zip(edges, edges[1:], strict=False)])
+            pieces = comm.alltoall([entries[a:b] for a, b in pairwise(edges)])
             entries = sum(pieces[1:], pieces[0])
         entries.sum_duplicates()
-        csr = entries.indptr.astype(PETSc.IntType), entries.indices.astype(PETSc.IntType), entries.data
+        csr = (
+            entries.indptr.astype(PETSc.IntType),
+            entries.indices.astype(PETSc.IntType),
+            entries.data,
+        )
         sizes = (rows.local, rows.size), (columns.local, columns.size)
         return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
 
@@ -63,16 +68,15 @@ class Matrix:
 
     def __matmul__(self, block: Array) -> Array:
         outer, inner = self.mat.getSizes()[:: -1 if self._transposed else 1]
+        comm = self.mat.comm
         if block.ndim == 1 or block.shape[1] == 1:
-            result = np.empty((outer[0], *block.shape[1:]))
-            with vector(np.ascontiguousarray(block), inner, self.mat.comm) as x:
-                with vector(result, outer, self.mat.comm) as y:
-                    (self.mat.multTranspose if self._transposed else self.mat.mult)(x, y)
+            block, result = np.ascontiguousarray(block), np.empty((outer[0], *block.shape[1:]))
+            with vector(block, inner, comm) as x, vector(result, outer, comm) as y:
+                (self.mat.multTranspose if self._transposed else self.mat.mult)(x, y)
             return result
-        result = np.empty((outer[0], block.shape[1]), order="F")
-        with dense(np.asfortranarray(block), inner[1], self.mat.comm) as x:
-            with dense(result, outer[1], self.mat.comm) as y:
-                (self.mat.transposeMatMult if self._transposed else self.mat.matMult)(x, y)
+        block, result = np.asfortranarray(block), np.empty((outer[0], block.shape[1]), order="F")
+        with dense(block, inner[1], comm) as x, dense(result, outer[1], comm) as y:
+            (self.mat.transposeMatMult if self._transposed else self.mat.matMult)(x, y)
         return result
 
     def diagonal(self) -> Array:

@@ -21,7 +21,9 @@ def own_rows(name: str, matrix: Any, rows: Space, columns: Space) -> Any:
         raise InputError(f"{name} must be {rows.size} by {columns.size}, not {whole.shape}")
     finite(name, whole.data)
     own = whole[rows.ids].tocoo()
-    return sparse.csr_array((own.data, (rows.start + own.row, columns.numbers[own.col])), whole.shape)
+    return sparse.csr_array(
+        (own.data, (rows.start + own.row, columns.numbers[own.col])), whole.shape
+    )
 
 
 class MatrixModel(Model):
@@ -56,10 +58,14 @@ class MatrixModel(Model):
             initial = sparse.eye_array(self.state.size)
 
         def placed(name: str, matrix: Any, columns: Space) -> Matrix:
-            return Matrix.from_entries(own_rows(name, matrix, self.state, columns), self.state, columns)
+            return Matrix.from_entries(
+                own_rows(name, matrix, self.state, columns), self.state, columns
+            )
 
         self.shifts = not (isinstance(step, list | tuple) and getattr(step[0], "ndim", 0) == 2)
-        self.steps = [placed("step", each, self.state) for each in ([step] if self.shifts else step)]
+        self.steps = [
+            placed("step", each, self.state) for each in ([step] if self.shifts else step)
+        ]
         self.initial = None if initial is None else placed("initial", initial, self.unknown)
         self.source = None if source is None else placed("source", source, self.unknown)
         self.solver = None

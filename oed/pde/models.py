@@ -47,11 +47,15 @@ class _WeakForm(Model):
         self.u, self.before = fem.Function(space, name="u"), fem.Function(space)
         self.t = fem.Constant(space.mesh, 0.0)
         u, m, trial = self.u, self.m.symbol, ufl.TrialFunction(space)
-        rate = () if time_step is None else ((u - self.before) / fem.Constant(space.mesh, time_step),)
+        rate = (
+            () if time_step is None else ((u - self.before) / fem.Constant(space.mesh, time_step),)
+        )
         form = call(residual, u, *rate, m, ufl.TestFunction(space), t=self.t)
         with at("residual"):
             if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
-                raise InputError("it must be an integral with the test function, such as (...)*v*dx")
+                raise InputError(
+                    "it must be an integral with the test function, such as (...)*v*dx"
+                )
             form = with_fixed_quadrature(form)
             jacobian = derivative(form, u, trial)
             if jacobian is None:
@@ -155,7 +159,9 @@ class _Solution(Linearization):
 
     def _matrix(self, kind: str, step: int, assemble: Callable[[], Matrix | None]) -> Matrix | None:
         if (kind, step) not in self._matrices:
-            for key in [key for key in self._matrices if key[0] == kind and not self._keep_matrices]:
+            for key in [
+                key for key in self._matrices if key[0] == kind and not self._keep_matrices
+            ]:
                 if (old := self._matrices.pop(key)) is not None:
                     old.destroy()
             self._visit(step)
@@ -169,7 +175,9 @@ class _Solution(Linearization):
         if self.model.lag is None:
             return None
         step = 1 if self.shifts else step
-        return self._matrix("previous", step, lambda: self._moved_right(Matrix.assemble(self.model.lag)))
+        return self._matrix(
+            "previous", step, lambda: self._moved_right(Matrix.assemble(self.model.lag))
+        )
 
     def source(self, step: int) -> Matrix | None:
         return self._matrix("source", 1 if self.steady_source else step, self._source)

@@ -20,7 +20,12 @@ class Equation:
     """residual(u) = 0, from compiled forms in the function `u`."""
 
     def __init__(
-        self, u: Any, residual: Any, jacobian: Any, constraints: Constraints, options: Options | None
+        self,
+        u: Any,
+        residual: Any,
+        jacobian: Any,
+        constraints: Constraints,
+        options: Options | None,
     ) -> None:
         self.u, self.constraints, self.options = u, constraints, options
         self._residual, self._jacobian, self.space = residual, jacobian, constraints.space
@@ -35,9 +40,11 @@ class Equation:
 
     def factor(self, solver: Solver | None = None, check: bool = True) -> Solver:
         """A solver for the Jacobian at `u`. Refreshing an old `solver` reuses its analysis."""
-        matrix = self.constraints.eliminate(self.jacobian(solver and solver.matrix))
+        matrix = self.constraints.eliminate(self.jacobian(solver.matrix if solver else None))
         if not np.isfinite(matrix.mat.norm()):
-            raise NewtonError("the Jacobian holds NaN or infinity; check the coefficients and the guess")
+            raise NewtonError(
+                "the Jacobian holds NaN or infinity; check the coefficients and the guess"
+            )
         if solver is None:
             return Solver(matrix, self.options)
         solver.refresh(check)

@@ -28,13 +28,17 @@ def own_cells(mesh: Any) -> Cells:
         count = mesh.topology.index_map(mesh.topology.dim).size_local
         nodes = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
         points = mesh.geometry.x[:, : mesh.geometry.dim]
-        mesh._oed_cells = Cells(compat.shape_name(mesh), points, compat.geometry_dofmap(mesh)[:count], nodes)
+        mesh._oed_cells = Cells(
+            compat.shape_name(mesh), points, compat.geometry_dofmap(mesh)[:count], nodes
+        )
     return mesh._oed_cells
 
 
 def bounding_box(mesh: Any) -> tuple[Array, Array]:
     points = mesh.geometry.x[:, : mesh.geometry.dim]
-    ends = mesh.comm.allgather((points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)))
+    ends = mesh.comm.allgather(
+        (points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
+    )
     return np.min([low for low, _ in ends], axis=0), np.max([high for _, high in ends], axis=0)
 
 
@@ -43,12 +47,19 @@ def whole_nodes(space: FieldSpace, everywhere: bool) -> Nodes | None:
     V, mesh = space.function_space, space.function_space.mesh
     cells = own_cells(mesh)
     numbers = np.asarray(mesh.geometry.input_global_indices)
-    piece = numbers, cells.points, numbers[cells.connectivity], space.with_ghosts[V.dofmap.list[: len(cells)]]
+    piece = (
+        numbers,
+        cells.points,
+        numbers[cells.connectivity],
+        space.with_ghosts[V.dofmap.list[: len(cells)]],
+    )
     share = mesh.comm.allgather if everywhere else mesh.comm.gather
     pieces, ids = share(piece), share(space.ids)
     if not pieces:
         return None
-    numbers, points, connectivity, dofmap = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    numbers, points, connectivity, dofmap = (
+        np.concatenate(part) for part in zip(*pieces, strict=True)
+    )
     used, first = np.unique(numbers, return_index=True)
     dofmap = np.concatenate(ids)[dofmap]
     order = np.lexsort(dofmap.T[:3][::-1])
@@ -66,7 +77,8 @@ def locate(mesh: Any, points: Array, nudge: bool = False) -> tuple[Located, Arra
     cells, comm, count = own_cells(mesh), mesh.comm, len(points)
     if points.shape[1] != cells.points.shape[1]:
         raise InputError(
-            f"the points have {points.shape[1]} coordinates, but the mesh has {cells.points.shape[1]}"
+            f"the points have {points.shape[1]} coordinates, but the mesh has "
+            f"{cells.points.shape[1]}"
         )
     low, high = bounding_box(mesh)
     diameter = float(np.linalg.norm(high - low))
@@ -113,12 +125,12 @@ def scalar_part(space: Space, component: Component) -> tuple[FieldSpace, Array]:
 def point_rows(
     space: Space, points: Array, component: Component, labels: Sequence[str] | None
 ) -> Any:
-    """The state at `points`. One that is outside is refused by its label; without labels, it reads 0."""
+    """The state at `points`. One outside is refused by its label; with no labels, it reads 0."""
     part, numbers = scalar_part(space, component)
     V = part.function_space
     found, mine, outside = locate(V.mesh, points, V.element.basix_element.discontinuous)
     if labels is not None and outside.any():
-        first, others = int(np.argmax(outside > 0)), np.count_nonzero(outside) - 1
+        first, others = int(np.argmax(outside > 0)), int(np.count_nonzero(outside)) - 1
         where = ", ".join(f"{value:.10g}" for value in points[first])
         raise InputError(
             f"{brief(labels[first])} at ({where}) is outside the mesh, at a distance of "
@@ -143,7 +155,10 @@ def ray_rows(space: Space, starts: Array, ends: Array, component: Component) -> 
         raise InputError(f"the ends of rays need {V.mesh.geometry.dim} coordinates, like the mesh")
     degree = element.embedded_superdegree * V.mesh.topology.dim
     nodes, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
-    mine = [cells.crossings(a, b) if len(cells) else [] for a, b in zip(starts, ends, strict=True)]
+    mine = [
+        cells.crossings(a, b) if len(cells) else np.zeros(0)
+        for a, b in zip(starts, ends, strict=True)
+    ]
     points, lengths = [], []
     for start, end, *found in zip(starts, ends, *V.mesh.comm.allgather(mine), strict=True):
         breaks = np.unique(np.concatenate([[0.0, 1.0], *found]).round(12))
@@ -159,4 +174,6 @@ def ray_rows(space: Space, starts: Array, ends: Array, component: Component) -> 
 def own_entries(space: Space, vectors: Array) -> Any:
     """Rows from this rank's entries of dense vectors, one a row."""
     own = sparse.coo_array(vectors)
-    return sparse.csr_array((own.data, (own.row, own.col + space.start)), (len(vectors), space.size))
+    return sparse.csr_array(
+        (own.data, (own.row, own.col + space.start)), (len(vectors), space.size)
+    )

@@ -83,7 +83,11 @@ class Columns(Factor):
     def __init__(self, space: Space, columns: Array) -> None:
         if not columns.shape[1]:
             raise InputError("the prior has no variance at all, so there is nothing to learn")
-        self.unknown, self.latent, self.columns = space, Space(space.comm, columns.shape[1]), columns
+        self.unknown, self.latent, self.columns = (
+            space,
+            Space(space.comm, columns.shape[1]),
+            columns,
+        )
 
     def push(self, z: Array) -> Array:
         z = self.latent.gather(z)
@@ -167,7 +171,9 @@ class NoPrior(Prior):
         return False
 
     def _factor(self, space: Space) -> Factor:
-        limits.at_most("unknowns with no prior", space.size, 5000, "give a prior, or basis functions")
+        limits.at_most(
+            "unknowns with no prior", space.size, 5000, "give a prior, or basis functions"
+        )
         return Diagonal(space, np.ones(space.local))
 
 

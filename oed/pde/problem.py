@@ -19,10 +19,10 @@ from oed.pde.sweeps import Model
 
 
 class Taken(NamedTuple):
-    """Readings on a model: reading j is value number `index[j]` of the stacked `sets`."""
+    """Readings on a model: reading j is value number `places[j]` of the stacked `sets`."""
 
     sets: list[Functionals]
-    index: Array
+    places: Array
     values: Array
     noise: Noise
 
@@ -34,10 +34,14 @@ class Taken(NamedTuple):
 class Problem:
     """Where should `sensors` go, to predict `goal`? Without a goal, the unknown is the goal."""
 
-    def __init__(self, model: Model, prior: Prior, sensors: Sensors, goal: Goal | None = None) -> None:
+    def __init__(
+        self, model: Model, prior: Prior, sensors: Sensors, goal: Goal | None = None
+    ) -> None:
         self.model, self.sensors, self.goal = model, sensors, goal or UnknownGoal()
         with at("sensors"):
-            self.times = None if sensors.times is None else finite("times", sensors.times).reshape(-1)
+            self.times = (
+                None if sensors.times is None else finite("times", sensors.times).reshape(-1)
+            )
             with at("times"):
                 steps = model.steps_at(self.times)
                 if len(set(steps)) < len(steps):
@@ -74,7 +78,9 @@ class Problem:
             rows, free = self._rows, np.flatnonzero(sites < 0)
             if len(free):
                 given = as_points("positions", [readings.sensors[j] for j in free])
-                points, first, which = np.unique(given, return_index=True, return_inverse=True, axis=0)
+                points, first, which = np.unique(
+                    given, return_index=True, return_inverse=True, axis=0
+                )
                 labels = [f"reading {free[j] + 1}" for j in first]
                 extra = point_rows(self.model.state, points, self.sensors.component, labels)
                 sites[free] = rows.shape[0] + which.ravel()

@@ -28,6 +28,9 @@ _DIRECT = {
     "mat_mumps_icntl_27": 64,
 }
 _ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_atol": 0.0, "ksp_max_it": 2000}
+# Defaults that a given solver has no use for are no mistake, so PETSc need not list them at exit.
+if not PETSc.Options().hasName("options_left"):
+    PETSc.Options()["options_left"] = 0
 
 
 class SingularError(InputError):
@@ -60,7 +63,9 @@ class Solver:
             self.refresh()
         except PETSc.Error as error:
             if not given:
-                raise ComputationError(f"PETSc could not factor the system: {_said(error)}") from None
+                raise ComputationError(
+                    f"PETSc could not factor the system: {_said(error)}"
+                ) from None
             raise InputError(f"PETSc refused the options {given}: {_said(error)}") from None
         finally:
             self._forget = lambda: [database.delValue(key) for key in settings]
@@ -71,7 +76,9 @@ class Solver:
             self._mirror.destroy()
             self._mirror = None
         self._ksp.setUp()
-        if self._direct and (self._ksp.getPC().getFailedReason() or (check and self._is_singular())):
+        if self._direct and (
+            self._ksp.getPC().getFailedReason() or (check and self._is_singular())
+        ):
             if self._ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
                 raise ComputationError(
                     "the factorisation ran out of memory; use more ranks, or an iterative solver"
@@ -85,7 +92,9 @@ class Solver:
         """Rounding turns a zero pivot into a tiny one, which only a solve's residual reveals."""
         mat = self.matrix.mat
         starts, _, entries = mat.getValuesCSR()
-        scale = np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1]) * (np.diff(starts) > 0)
+        scale = np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1]) * (
+            np.diff(starts) > 0
+        )
         scale[scale == 0] = 1.0
         rng = np.random.default_rng(mat.comm.rank)
         load = scale * rng.uniform(0.5, 1.5, len(scale)) * rng.choice([-1, 1, 1], len(scale))
@@ -191,7 +200,9 @@ def conjugate_gradients(
             ksp.solve(b, x)
         for shell in shells:
             shell.raise_failure()
-        _check(ksp, "the Hessian is singular or too ill-conditioned; raise the noise or add a prior")
+        _check(
+            ksp, "the Hessian is singular or too ill-conditioned; raise the noise or add a prior"
+        )
     finally:
         ksp.destroy()
         mat.destroy()

@@ -105,7 +105,9 @@ class Linearization(ABC):
                 running = _times(_transposed(self.source(1)), adjoint, running)
             else:
                 for step in later:
-                    results[step] = _times(_transposed(self.source(step - lag)), adjoint, results[step])
+                    results[step] = _times(
+                        _transposed(self.source(step - lag)), adjoint, results[step]
+                    )
             load = _times(_transposed(self.previous(1)), adjoint, None)
         return [results[step] for step in steps]
 

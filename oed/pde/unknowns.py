@@ -44,13 +44,17 @@ def derivative(expression: Any, variable: Any, direction: Any) -> Any:
     if not involves(expression, variable):
         return None
     result = expand_derivatives(ufl.derivative(expression, variable, direction))
-    vanishes = result.empty() if isinstance(result, ufl.Form) else isinstance(result, ufl.classes.Zero)
+    vanishes = (
+        result.empty() if isinstance(result, ufl.Form) else isinstance(result, ufl.classes.Zero)
+    )
     return None if vanishes else result
 
 
 def switches_on(expression: Any, *terminals: Any) -> bool:
     """Whether a condition looks at these: a nonlinearity that leaves no trace in derivatives."""
-    return any(involves(test, *terminals) for test in extract_type(expression, ufl.classes.Condition))
+    return any(
+        involves(test, *terminals) for test in extract_type(expression, ufl.classes.Condition)
+    )
 
 
 def assign(function: Any, values: Array) -> None:

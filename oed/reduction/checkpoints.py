@@ -17,8 +17,13 @@ def write_columns(group: Any, name: str, layout: Layout, slab: Array, columns: A
     """Store columns one at a time, so that no rank holds them all. Only the first has a `group`."""
     column, stored = np.empty(layout.size * (layout.world.rank == 0)), None
     if group is not None:
-        shape, chunk = (len(columns), layout.size), (int(np.clip(2**15 // layout.size, 1, None)), layout.size)
-        stored = group.create_dataset(name, shape, float, chunks=chunk, maxshape=(None, layout.size), fletcher32=True)
+        shape, chunk = (
+            (len(columns), layout.size),
+            (int(np.clip(2**15 // layout.size, 1, None)), layout.size),
+        )
+        stored = group.create_dataset(
+            name, shape, float, chunks=chunk, maxshape=(None, layout.size), fletcher32=True
+        )
     for place, index in enumerate(columns):
         layout.world.Gatherv(np.ascontiguousarray(slab[:, index]), [column, np.diff(layout.edges)])
         if stored is not None:
@@ -26,7 +31,7 @@ def write_columns(group: Any, name: str, layout: Layout, slab: Array, columns: A
 
 
 class Checkpoints:
-    """A folder of columns for the inputs with the fingerprint `key`. The first rank does the I/O."""
+    """A folder of columns for the inputs with the fingerprint `key`, kept by the first rank."""
 
     def __init__(self, folder: Path, key: str) -> None:
         self.folder, self.key = folder, key
@@ -68,7 +73,9 @@ class Checkpoints:
             try:
                 with file:
                     values = file["values"]
-                    for place, (index, mark) in enumerate(zip(file["columns"], file["marks"], strict=True)):
+                    for place, (index, mark) in enumerate(
+                        zip(file["columns"], file["marks"], strict=True)
+                    ):
                         fits = index < len(marks) and values.shape[1] == size
                         if fits and abs(mark - marks[index]) <= 1e-10 * np.abs(marks).max():
                             yield int(index), values[place]

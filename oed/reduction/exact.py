@@ -47,24 +47,41 @@ class Exact:
     def _adjoint(self, field: Field) -> tuple[Array, Target | None, Array, Array | None]:
         linearized, problem = self.linearized, self.linearized.problem
         latent, target = Latent(linearized.workers, problem.factor), None
-        basis, coordinates = latent.orthonormalise(linearized.rows(problem.factor, linearized.seen, "sensors"))
+        basis, coordinates = latent.orthonormalise(
+            linearized.rows(problem.factor, linearized.seen, "sensors")
+        )
         if linearized.goal:
             goal = linearized.rows(problem.factor, linearized.goal, "goal")
             Q = latent.project_out(goal, basis).T
             target = linearized.target(Q, latent.gram(goal))
             del goal
-        return coordinates.T, target, field.modes(Latent(linearized.workers, problem.visible), basis), basis
+        return (
+            coordinates.T,
+            target,
+            field.modes(Latent(linearized.workers, problem.visible), basis),
+            basis,
+        )
 
     def _forward(self, field: Field) -> tuple[Array, Target | None, Array, Array | None]:
         linearized, workers = self.linearized, self.linearized.workers
         factor, visible = linearized.problem.factor, linearized.problem.visible
-        jacobian, size = linearized.jacobian([*linearized.seen, *linearized.goal]), factor.latent.size
-        modes = workers.generate(lambda k: visible.root(factor.latent.units(k)), size, visible.unknown, None)
+        jacobian, size = (
+            linearized.jacobian([*linearized.seen, *linearized.goal]),
+            factor.latent.size,
+        )
+        modes = workers.generate(
+            lambda k: visible.root(factor.latent.units(k)), size, visible.unknown, None
+        )
         if visible is factor:
-            moved = workers.apply(jacobian.push, factor.unknown, modes, jacobian.space, "parameters")
+            moved = workers.apply(
+                jacobian.push, factor.unknown, modes, jacobian.space, "parameters"
+            )
         else:
             moved = workers.generate(
-                lambda k: jacobian.push(factor.root(factor.latent.units(k))), size, jacobian.space, "parameters"
+                lambda k: jacobian.push(factor.root(factor.latent.units(k))),
+                size,
+                jacobian.space,
+                "parameters",
             )
         moved, split = workers.layout(jacobian.space).whole(moved), count(linearized.seen)
         target = linearized.target(moved[split:].copy(), None) if linearized.goal else None

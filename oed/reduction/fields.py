@@ -39,7 +39,9 @@ class Field:
         def run(nodes: Array) -> Array:
             return summed(one.comm, operator(self.space.units(nodes)).sum(axis=0))[None][one.ids]
 
-        return self.workers.layout(one).whole(self.workers.generate(run, self.space.size, one, label))[0]
+        return self.workers.layout(one).whole(
+            self.workers.generate(run, self.space.size, one, label)
+        )[0]
 
     def _exact_trace(self) -> float | None:
         factor, rows = self.factor, self.factor.explicit()
@@ -70,7 +72,9 @@ class Field:
             return latent.factor.pull(self._mass(latent.factor.push(z)))
 
         sketch = unseen(latent.layout.random(TRACE_PROBES, 1), basis)
-        sketch = unseen(self.workers.apply(spread, latent.space, sketch, latent.space), basis, basis)
+        sketch = unseen(
+            self.workers.apply(spread, latent.space, sketch, latent.space), basis, basis
+        )
         leading = latent.orthonormalise(sketch)[0]
         rest = squares(unseen(latent.random(TRACE_PROBES, 2), basis, leading))
         trace, error = squares(leading).sum() + rest.mean(), rest.std(ddof=1) / np.sqrt(len(rest))
@@ -87,9 +91,13 @@ class Field:
         if (known := factor.variances()) is not None:
             prior = self.space.gather(known)
         elif self.space.size <= EXACT_NODES:
-            prior = self._by_node(lambda e: factor.metric(z := factor.pull(e)) * z, "prior variance")
+            prior = self._by_node(
+                lambda e: factor.metric(z := factor.pull(e)) * z, "prior variance"
+            )
         else:
-            batches = (self.unseen_draws(latent, basis, 64, 3, k) for k in range(VARIANCE_PROBES // 64))
+            batches = (
+                self.unseen_draws(latent, basis, 64, 3, k) for k in range(VARIANCE_PROBES // 64)
+            )
             squares = np.sum([(draws**2).sum(axis=1) for draws in batches], axis=0)
             return squares / VARIANCE_PROBES, float(np.sqrt(2 / VARIANCE_PROBES))
         return np.maximum(prior[layout.rows] - np.einsum("ij,ij->i", modes, modes), 0), 0.0

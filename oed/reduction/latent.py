@@ -27,7 +27,9 @@ def gram(workers: Workers, space: Space, metric: Operator | None, slab: Array) -
         return workers.inner(slab, slab)
     result = np.zeros((slab.shape[1],) * 2)
     for part in chunks(slab.shape[1], 1, workers.width * workers.groups.count):
-        result[part.start :, part] = slab[:, part.start :].T @ workers.apply(metric, space, slab[:, part], space)
+        result[part.start :, part] = slab[:, part.start :].T @ workers.apply(
+            metric, space, slab[:, part], space
+        )
     result = summed(workers.world, np.tril(result))
     return result + np.tril(result, -1).T
 
@@ -56,7 +58,9 @@ class Latent:
         return self.workers.apply(self.factor.metric, self.space, slab, self.space)
 
     def gram(self, slab: Array) -> Array:
-        return gram(self.workers, self.space, None if self.factor.euclidean else self.factor.metric, slab)
+        return gram(
+            self.workers, self.space, None if self.factor.euclidean else self.factor.metric, slab
+        )
 
     def project_out(self, slab: Array, basis: Array) -> Array:
         """Remove from `slab`, in place, its part in an orthonormal basis; give its coordinates."""

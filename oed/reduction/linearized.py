@@ -50,7 +50,9 @@ class Linearized:
             return factor.pull(functionals.pull_rows(self.solution, numbers))
 
         slabs = [
-            self.workers.generate(partial(pull, f), f.count, factor.latent, label + f" {k}" * bool(k), len(f.steps))
+            self.workers.generate(
+                partial(pull, f), f.count, factor.latent, label + f" {k}" * bool(k), len(f.steps)
+            )
             for k, f in enumerate(sets)
         ]
         if len(slabs) == 1:
@@ -72,7 +74,8 @@ class Linearized:
         """The solves that `rows` takes."""
         prior, shared = not self.problem.factor.euclidean, self.solution.shifts
         return sum(
-            f.count * ((max if shared else sum)(f.steps) * (f.of_state is not None) + prior * len(f.steps))
+            f.count
+            * ((max if shared else sum)(f.steps) * (f.of_state is not None) + prior * len(f.steps))
             for f in sets
         )
 
@@ -90,12 +93,16 @@ class Linearized:
     ) -> ReducedModel:
         """The reduced model in which the values of `self.seen` move by `seen` z."""
         problem, taken, split = self.problem, self.taken, self.offered_count
-        shape = (0, 1) if problem.readings is None else (problem.readings.count, len(problem.readings.steps))
+        shape = (
+            (0, 1)
+            if problem.readings is None
+            else (problem.readings.count, len(problem.readings.steps))
+        )
         values = self.jacobian(self.seen).values()
         past = misfit = None
         if taken is not None:
-            past = taken.noise.whiten(seen[split:][taken.index])
-            misfit = taken.noise.whiten(taken.values - values[split:][taken.index])
+            past = taken.noise.whiten(seen[split:][taken.places])
+            misfit = taken.noise.whiten(taken.values - values[split:][taken.places])
         with at("goal"):
             target = target.weighted(problem.goal.weights, problem.goal.resolution)
         return ReducedModel(

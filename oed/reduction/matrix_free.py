@@ -39,7 +39,10 @@ class MatrixFree:
         if problem.candidates.correlation.length:
             raise InputError(WEIGHTS_NEED_INDEPENDENCE)
         self.candidates, self._linearized = problem.candidates, linearized
-        self._workers, self._tolerance = linearized.workers, float(np.clip(tolerance / 100, 1e-12, 1e-4))
+        self._workers, self._tolerance = (
+            linearized.workers,
+            float(np.clip(tolerance / 100, 1e-12, 1e-4)),
+        )
         self._sketch = sketch = Sketch(linearized)
         self._low_rank = preconditioner == "low-rank"
         while self._low_rank and sketch.grown < min(sketch.most, PRECONDITIONER_RANK):
@@ -48,13 +51,22 @@ class MatrixFree:
         self._target = linearized.target(np.zeros((self._goal.shape[1], 0)), None).weighted(
             problem.goal.weights, problem.goal.resolution
         )
-        self._scales = np.ones(self._goal.shape[1]) if self._target.weights is None else self._target.weights
+        self._scales = (
+            np.ones(self._goal.shape[1]) if self._target.weights is None else self._target.weights
+        )
         self._steps = 1 if problem.times is None else len(problem.times)
 
     def _whitened(self, readings: Array) -> Array:
         """(n, T, k): the candidates' part of a block of readings, at unit noise."""
-        own = readings[: self._linearized.offered_count].reshape(len(self.candidates), self._steps, -1)
-        return scale_by_noise(own, self.candidates.noise_std, self.candidates.correlation, self._linearized.problem.times)
+        own = readings[: self._linearized.offered_count].reshape(
+            len(self.candidates), self._steps, -1
+        )
+        return scale_by_noise(
+            own,
+            self.candidates.noise_std,
+            self.candidates.correlation,
+            self._linearized.problem.times,
+        )
 
     @cached_property
     def _mixing(self) -> Array:
@@ -63,7 +75,7 @@ class MatrixFree:
 
     def _past(self, readings: Array) -> Array:
         taken, own = self._linearized.taken, readings[self._linearized.offered_count :]
-        return own if taken is None else own[taken.index]
+        return own if taken is None else own[taken.places]
 
     def _hessian(self, weights: Array) -> Callable[[Array], Array]:
         sketch, taken = self._sketch, self._linearized.taken
@@ -72,9 +84,11 @@ class MatrixFree:
         def misfit(z: Array) -> Array:
             readings = jacobian.space.gather(jacobian.push(factor.push(z)))
             weighted = np.zeros_like(readings)
-            weighted[:split] = flatten(self._mixing.mT @ (weights[:, None, None] * self._whitened(readings)))
+            weighted[:split] = flatten(
+                self._mixing.mT @ (weights[:, None, None] * self._whitened(readings))
+            )
             if taken is not None:
-                np.add.at(weighted[split:], taken.index, taken.noise.weigh(self._past(readings)))
+                np.add.at(weighted[split:], taken.places, taken.noise.weigh(self._past(readings)))
             return factor.pull(jacobian.pull(weighted[jacobian.space.ids]))
 
         return lambda slab: slab + self._workers.apply(misfit, factor.latent, slab, factor.latent)
@@ -104,7 +118,9 @@ class MatrixFree:
         with bar("Hessian solves", len(sizes), "columns") as progress:
             for part in chunks(len(sizes), 1, workers.width * workers.groups.count):
                 block = loads[:, part] / sizes[part]
-                solved = conjugate_gradients(workers.world, hessian, block, self._tolerance, precondition)
+                solved = conjugate_gradients(
+                    workers.world, hessian, block, self._tolerance, precondition
+                )
                 result[:, part] = solved * sizes[part]
                 progress.update(part.stop - part.start)
         return result

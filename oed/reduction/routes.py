@@ -54,7 +54,9 @@ def reduce(
     """
     point = None if at is None else nodal_values("at", problem.model.unknown, at)
     pilot = partial(pilot_design, budget=budget, criterion=criterion)
-    return reduce_at(problem, None, point, workers_for(problem, groups), route, tolerance, pilot, preconditioner)[0]
+    return reduce_at(
+        problem, None, point, workers_for(problem, groups), route, tolerance, pilot, preconditioner
+    )[0]
 
 
 def workers_for(problem: Problem, groups: Groups | None) -> Workers:
@@ -64,7 +66,9 @@ def workers_for(problem: Problem, groups: Groups | None) -> Workers:
     return Workers(groups or Groups(comm))
 
 
-def linearize(problem: Problem, taken: Taken | None, point: Array | None, workers: Workers) -> Linearized:
+def linearize(
+    problem: Problem, taken: Taken | None, point: Array | None, workers: Workers
+) -> Linearized:
     offered = () if problem.readings is None else problem.readings.steps
     steps = {*offered, *problem.prediction.steps, *(() if taken is None else taken.steps)}
     solution = problem.model.linearize(problem.mean if point is None else point, steps)
@@ -85,7 +89,7 @@ def reduce_at(
     one_of("route", route, ROUTES)
     positive("tolerance", tolerance)
     before = Solver.count
-    linearized = linearize(problem, readings and problem.take(readings), point, workers)
+    linearized = linearize(problem, problem.take(readings) if readings else None, point, workers)
     if route == "matrix-free":
         from oed.reduction.matrix_free import MatrixFree
 

@@ -54,7 +54,7 @@ class _BlockShell:
 
 
 class Sketch:
-    """An orthonormal slab `basis`, and `seen`: how every reading moves along each of its columns."""
+    """An orthonormal slab `basis`, and `seen`: how each reading moves along its columns."""
 
     def __init__(self, linearized: Linearized) -> None:
         self.linearized, self.workers = linearized, linearized.workers
@@ -67,7 +67,9 @@ class Sketch:
         self.grown = self._rounds = 0
         noise = linearized.problem.candidates.noise_std
         self._precision = np.zeros((self.readings.size, 1))
-        self._precision[: linearized.offered_count, 0] = np.repeat(1 / noise, linearized.offered_count // len(noise))
+        self._precision[: linearized.offered_count, 0] = np.repeat(
+            1 / noise, linearized.offered_count // len(noise)
+        )
 
     def respond(self, slab: Array, label: str) -> Array:
         return self.linearized.respond(self.factor, self.jacobian, slab, label)
@@ -108,8 +110,11 @@ class Sketch:
         def pull(weights: Array) -> Array:
             slab = self.workers.apply(
                 lambda block: self.factor.pull(self.jacobian.pull(block)),
-                space, self._precision[readings.rows] * weights, self.latent.space, f"{label} adjoint",
-            )  # fmt: skip
+                space,
+                self._precision[readings.rows] * weights,
+                self.latent.space,
+                f"{label} adjoint",
+            )
             self.latent.project_out(slab, self.basis)
             self.latent.project_out(slab, self.basis)
             return np.pad(slab, ((0, padding), (0, 0)))
@@ -133,7 +138,7 @@ class Sketch:
             svd.setDimensions(count, count)
             svd.setTolerances(max_it=1)
             svd.setConvergenceTest(SLEPc.SVD.Conv.MAXIT)
-            svd.setInitialSpace(starts)
+            svd.setInitialSpace(starts, [])
             svd.solve()
             directions = np.empty((height, count), order="F")
             for index in range(count):
@@ -145,5 +150,7 @@ class Sketch:
             for held in (svd, mat, left, *starts):
                 held.destroy()
         sampled, moved = tried
-        rotation = np.linalg.lstsq(self.latent.gram(sampled), self.workers.inner(sampled, directions))[0]
+        rotation = np.linalg.lstsq(
+            self.latent.gram(sampled), self.workers.inner(sampled, directions)
+        )[0]
         return combine(sampled, rotation), moved @ rotation

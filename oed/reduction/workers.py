@@ -47,20 +47,29 @@ class Workers:
         return summed(self.world, a.T @ b)
 
     def apply(
-        self, operator: Operator, source: Space, slab: Array, target: Space, label: str | None = None
+        self,
+        operator: Operator,
+        source: Space,
+        slab: Array,
+        target: Space,
+        label: str | None = None,
     ) -> Array:
         """`operator` on each column of `slab`. With a `label`, the work shows and is saved."""
         layout, marks = self.layout(source), np.zeros(slab.shape[1])
         if label and self.checkpoints is not None:
             marks = self.inner(slab, layout.random(1, 0))[:, 0]
-        return self._run(lambda shares: layout.deal(slab, shares), operator, target, marks, 1, label)
+        return self._run(
+            lambda shares: layout.deal(slab, shares), operator, target, marks, 1, label
+        )
 
     def generate(
         self, operator: Operator, count: int, target: Space, label: str | None, each: int = 1
     ) -> Array:
         """`operator` on the numbers below `count`, with `each` columns of result for a number."""
         marks = np.zeros(count * each)
-        return self._run(lambda shares: shares[self.groups.index], operator, target, marks, each, label)
+        return self._run(
+            lambda shares: shares[self.groups.index], operator, target, marks, each, label
+        )
 
     def _run(
         self,
@@ -71,7 +80,11 @@ class Workers:
         each: int,
         label: str | None,
     ) -> Array:
-        layout, groups, store = self.layout(target), self.groups, self.checkpoints if label else None
+        layout, groups, store = (
+            self.layout(target),
+            self.groups,
+            self.checkpoints if label else None,
+        )
         result = np.empty((layout.height, len(marks)), order="F")
         done = np.zeros(len(marks), dtype=bool)
         if store is not None and label:

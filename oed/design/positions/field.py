@@ -16,7 +16,7 @@ from oed.geometry.cells import Located, Nodes
 def nodes_of(reduced: ReducedModel) -> Nodes:
     if reduced.nodes is None or np.ptp(reduced.candidates.noise_std) > 0:
         raise InputError(
-            "free positions need every node as a candidate, all with the same noise; use NodeSensors"
+            "free positions need every node as a candidate, all with one noise; use NodeSensors"
         )
     return reduced.nodes
 
@@ -38,7 +38,8 @@ def sensors_at(reduced: ReducedModel, points: Array) -> ReducedModel:
             len(points), old.noise_std[0], found.position, noise_correlation=old.correlation
         ),
         nodes=None,
-        truncation=left_out and replace(left_out, readings=_interpolate(stencils, left_out.readings)),
+        truncation=left_out
+        and replace(left_out, readings=_interpolate(stencils, left_out.readings)),
     )
 
 

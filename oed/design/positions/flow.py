@@ -58,7 +58,7 @@ class Flow:
             width = self.repulsion_length or 0.01 * size
             points = ensembles.reshape(-1, dimension)
             owners = np.repeat(np.arange(sensors), particles)
-            kernel = np.exp(-np.minimum(distances(points, points) / width, 30) ** 2 / 2)
+            kernel = np.exp(-(np.minimum(distances(points, points) / width, 30) ** 2) / 2)
             kernel *= (owners[:, None] != owners) * self.repulsion / particles
             value += float(kernel.sum()) / particles
             pulls = kernel @ points - kernel.sum(axis=1)[:, None] * points
@@ -92,11 +92,13 @@ class Flow:
         particles = shape[1]
 
         def energy(found: Located) -> tuple[float, Array]:
-            """Scaled so that its gradient is the paper's velocity, in which B weighs the utility."""
+            """Scaled so that its gradient is the paper's velocity, where B weighs the utility."""
             value, gradient = landscape(found, 1 / particles)
             extra, velocity = self.regularisers(found.position.reshape(shape), size)
             scale = budget * particles
-            return scale * value + particles * extra, scale * gradient + velocity.reshape(points.shape)
+            return scale * value + particles * extra, scale * gradient + velocity.reshape(
+                points.shape
+            )
 
         path = []
         moves = descend(energy, region.project, region.project(points, anchors), size, self.step)

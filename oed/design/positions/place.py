@@ -57,7 +57,11 @@ def place(
     deadline, nodes = Deadline.after(positive("time_limit", time_limit)), nodes_of(reduced)
     spacing = positive("min_distance", min_distance, or_zero=True)
     region = Region(nodes.cells, spacing=spacing)
-    region = replace(region, part=where) if isinstance(where, Cells) else replace(region, condition=where)
+    region = (
+        replace(region, part=where)
+        if isinstance(where, Cells)
+        else replace(region, condition=where)
+    )
     assert reduced.candidates.positions is not None
     inside = np.flatnonzero(region.holds(reduced.candidates.positions))
     if not len(inside):
@@ -96,7 +100,9 @@ def place(
     points = best[1].position
     placed = sensors_at(reduced, points[np.lexsort(points.T[::-1])])
     used = "polish" if method == "auto" else method
-    design = describe(placed, Criterion.of(placed, criterion), np.arange(budget), None, used, **details)
+    design = describe(
+        placed, Criterion.of(placed, criterion), np.arange(budget), None, used, **details
+    )
     if design.value is None:
         raise InputError(
             f"with no prior, {budget} sensors do not determine the goal; raise the budget"
@@ -127,7 +133,9 @@ def _starts(
     if len(best.sensors) == budget:
         yield sites[list(best.sensors)]
     support = np.flatnonzero(relaxed.weights)
-    centres, totals = clusters(sites[support], relaxed.weights[support], 4 * region.cells.radii.max())
+    centres, totals = clusters(
+        sites[support], relaxed.weights[support], 4 * region.cells.radii.max()
+    )
     yield centres[apportion(totals, budget)]
     for _ in range(3):
         yield sites[rng.choice(count, budget, replace=count < budget)]

@@ -65,7 +65,9 @@ class Region:
             stray = ~self.meets(points)
             if stray.any():
                 points[stray] = self._back_to_condition(points[stray], anchors[stray])
-            found = self.cells.locate(points if self.part is None else self.part.locate(points).position)
+            found = self.cells.locate(
+                points if self.part is None else self.part.locate(points).position
+            )
             points, stray = found.position, ~self.meets(found.position)
             if not stray.any():
                 return found
@@ -85,13 +87,17 @@ class Region:
             jitter = np.random.default_rng(attempt).standard_normal((len(first), points.shape[1]))
             apart = points[first] - points[second] + 1e-12 * self.spacing * jitter
             apart /= np.maximum(np.linalg.norm(apart, axis=1, keepdims=True), 1e-300)
-            moves = _smallest_moves(first, second, apart, self.spacing - gaps[first, second], points)
+            moves = _smallest_moves(
+                first, second, apart, self.spacing - gaps[first, second], points
+            )
             # Overshooting a little more each time gets past walls that push back.
             found = self.project(points + (1 + 1e-3 * 1.5 ** min(attempt, 16)) * moves, points)
         return None if self.spacing else found
 
 
-def _smallest_moves(first: Array, second: Array, apart: Array, short: Array, points: Array) -> Array:
+def _smallest_moves(
+    first: Array, second: Array, apart: Array, short: Array, points: Array
+) -> Array:
     """The least movement that widens each pair by `short` along its direction `apart`."""
     from scipy.optimize import nnls
 

@@ -177,7 +177,9 @@ def branch_and_bound(
                 if spell.passed or deadline.passed:
                     break
             given = [heapq.heappop(heap) for _ in range(min(len(heap), 64))]
-            bests, pools, late = zip(*team.allgather((tree.best, given, deadline.passed)), strict=True)
+            bests, pools, late = zip(
+                *team.allgather((tree.best, given, deadline.passed)), strict=True
+            )
             tree.best = best_of(bests)
             pool = sorted(itertools.chain(*pools))
             if not pool or any(late):

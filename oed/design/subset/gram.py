@@ -46,7 +46,7 @@ class Gram:
 
     @classmethod
     def of(cls, criterion: Criterion) -> "Gram":
-        noise = np.eye(len(criterion))
+        noise: Array = np.eye(len(criterion))
         quietest = 1.0
         if criterion.correlated is not None:
             noise = criterion.correlated.among(slice(None))
@@ -62,7 +62,9 @@ class Gram:
         return cls(criterion.value([]), tuple(parts), criterion.times, rounding)
 
     def _rows(self, sensors: Sequence[int] | Array) -> Array:
-        return (np.asarray(sensors, dtype=int)[:, None] * self.times + np.arange(self.times)).ravel()
+        return (
+            np.asarray(sensors, dtype=int)[:, None] * self.times + np.arange(self.times)
+        ).ravel()
 
     def given(self, chosen: Sequence[int], rest: Array) -> "Gram":
         """The candidates `rest`, once the candidates `chosen` are counted."""

@@ -71,7 +71,9 @@ def corner(path: list[Relaxed]) -> Relaxed:
     """The point of greatest curvature of total weight against value, both scaled to [0, 1]."""
     points = np.array([[relaxed.weights.sum(), relaxed.value] for relaxed in path])
     points = points / np.maximum(np.ptp(points, axis=0), 1e-300)
-    distinct = np.flatnonzero(np.linalg.norm(np.diff(points, axis=0, prepend=np.inf), axis=1) > 1e-3)
+    distinct = np.flatnonzero(
+        np.linalg.norm(np.diff(points, axis=0, prepend=np.inf), axis=1) > 1e-3
+    )
     if len(distinct) < 3:
         return path[len(path) // 2]
     points = points[distinct]

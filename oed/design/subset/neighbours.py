@@ -119,7 +119,9 @@ def swaps(criterion: Criterion, chosen: Sequence[int], value: float) -> Array | 
     if criterion.correlated is not None:
         return None
     try:
-        values = criterion.constant + sum(_term_swaps(t, list(chosen)) for t in criterion.terms)
+        values: Array = np.asarray(
+            criterion.constant + sum(_term_swaps(t, list(chosen)) for t in criterion.terms)
+        )
     except np.linalg.LinAlgError:
         return None
     unchanged = values[np.arange(len(chosen)), list(chosen)]
@@ -134,7 +136,9 @@ def _term_swaps(term: Term, chosen: list[int]) -> Array:
     # Without sensor j the covariance is P + back_j' back_j.
     left, values, right = np.linalg.svd(taken, full_matrices=len(taken) > size)
     left, variances = left.reshape(len(chosen), times, -1), 1 + values**2
-    inverse_root = left / np.sqrt(np.pad(variances, (0, len(taken) - len(values)), constant_values=1))
+    inverse_root = left / np.sqrt(
+        np.pad(variances, (0, len(taken) - len(values)), constant_values=1)
+    )
     triangles = np.linalg.qr(inverse_root.mT, mode="r").mT
     back = np.linalg.solve(triangles, left[..., : len(values)] * (values / variances)) @ right
     if term.Q is None:

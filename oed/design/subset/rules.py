@@ -55,7 +55,13 @@ class Rules:
         limit = np.inf if max_cost is None else positive("max_cost", max_cost, or_zero=True)
         most = len(candidates) if budget is None else whole("budget", budget)
         rules = cls(
-            most, usable, candidates.costs, limit * (1 + 1e-12), needed, candidates.positions, spacing
+            most,
+            usable,
+            candidates.costs,
+            limit * (1 + 1e-12),
+            needed,
+            candidates.positions,
+            spacing,
         )
         rules._check(candidates.names)
         return replace(rules, budget=len(needed) + rules.room(needed, rules.open(needed)))

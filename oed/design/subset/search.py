@@ -1,6 +1,7 @@
 """Good subsets quickly: greedy choice, descent by swaps, and many seeded starts."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -119,7 +120,7 @@ def multistart(
             for start in range(team.rank, STARTS_PER_ROUND, team.size)
             if not deadline.passed
         ]
-        previous, best = best, best_of([best, *sum(team.allgather(found), [])])
+        previous, best = best, best_of([best, *chain(*team.allgather(found))])
         number, idle = number + 1, 0 if best.value < previous.to_beat else idle + 1
     return best
 

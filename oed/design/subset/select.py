@@ -81,7 +81,9 @@ def _by_search(
     team: Team,
 ) -> Design:
     criterion = Criterion.of(reduced, name)
-    orders = [greedy(criterion, rules, rules.required, deadline.share(0.8), t) for t in thrifts(rules)]
+    orders = [
+        greedy(criterion, rules, rules.required, deadline.share(0.8), t) for t in thrifts(rules)
+    ]
     best = best_of(team.allgather(best_of(Subset.scored(criterion, order) for order in orders)))
     count, thorough = subset_count(rules), method in ("auto", "branch-and-bound")
     provable = len(criterion) * criterion.times <= GRAM_READINGS or count <= 100 * len(criterion)
@@ -95,7 +97,9 @@ def _by_search(
         best = multistart(criterion, rules, best, share, patience=patience, seed=seed, team=team)
     if method in ("enumerate", "branch-and-bound"):
         prune = method != "enumerate"
-        best, bound = branch_and_bound(criterion, rules, best, deadline.share(0.9), team, prune=prune)
+        best, bound = branch_and_bound(
+            criterion, rules, best, deadline.share(0.9), team, prune=prune
+        )
         if not prune and bound < best.to_beat:
             log.warning("time_limit ended the enumeration early; raise it, or use the method auto")
     else:

@@ -73,7 +73,14 @@ def active_points(
         few = criterion.restricted(active).compressed()
         weights = np.zeros(len(start))
         weights[active], rate = optimise(
-            few, run.weights[active], prices[active], rate, total, allowance.cap, tolerance / 10, deadline
+            few,
+            run.weights[active],
+            prices[active],
+            rate,
+            total,
+            allowance.cap,
+            tolerance / 10,
+            deadline,
         )
         if total is not None and np.isinf(allowance.cap) and weights.any():
             weights *= total / (prices @ weights)

@@ -56,7 +56,9 @@ def _thresholded(criterion: Criterion, allowance: Allowance, weights: Array) -> 
     value, gradient = criterion.value_and_gradient(weights)
     slopes, objective = gradient + allowance.penalty, value + allowance.penalty * weights.sum()
     shrinking = slopes > 0
-    first = 2 * (weights[shrinking] / slopes[shrinking]).max(initial=weights.max() / allowance.penalty)
+    first = 2 * (weights[shrinking] / slopes[shrinking]).max(
+        initial=weights.max() / allowance.penalty
+    )
     for length in first * 0.5 ** np.arange(60):
         trial = np.maximum(weights - length * slopes, 0)
         if _objective(criterion, allowance, trial) <= objective:

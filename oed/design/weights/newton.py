@@ -22,7 +22,10 @@ def quadratic_step(hessian: Array, slopes: Array, low: Array, high: Array) -> Ar
             factor = cho_factor(hessian[np.ix_(free, free)], check_finite=False)
             step[free] = -cho_solve(factor, (slopes + hessian @ step)[free], check_finite=False)
         pull = slopes + hessian @ step
-        next_low, next_high = (step < low) | (at_low & (pull > 0)), (step > high) | (at_high & (pull < 0))
+        next_low, next_high = (
+            (step < low) | (at_low & (pull > 0)),
+            (step > high) | (at_high & (pull < 0)),
+        )
         if (next_low == at_low).all() and (next_high == at_high).all():
             return step / scale
         at_low, at_high = next_low, next_high
@@ -65,7 +68,8 @@ def optimise(
         slopes = criterion.gradient_at(roots) + (rate + stiffness * excess) * prices
         movable = np.where(slopes > 0, weights > 0, weights < cap)
         residual = max(
-            np.abs(slopes / prices)[movable].max(initial=0) / rate, abs(excess) * stiffness / rate / 1e3
+            np.abs(slopes / prices)[movable].max(initial=0) / rate,
+            abs(excess) * stiffness / rate / 1e3,
         )
         stalled = smallest < 1e-9 and residual > 0.5 * smallest
         if residual <= tolerance or stalled or deadline.passed:
@@ -74,7 +78,9 @@ def optimise(
         hessian = criterion.hessian_at(roots) + stiffness * np.outer(prices, prices)
         step = quadratic_step(hessian, slopes, -weights, cap - weights)
         start = merit(weights, value)
-        rounding = 100 * EPSILON * (abs(start) + abs(criterion.constant) + 100 * (criterion.name == "D"))
+        rounding = (
+            100 * EPSILON * (abs(start) + abs(criterion.constant) + 100 * (criterion.name == "D"))
+        )
         for length in 0.5 ** np.arange(40):
             trial = np.clip(weights + length * step, 0, cap)
             trial[trial <= 4 * EPSILON * weights] = 0.0

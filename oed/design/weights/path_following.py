@@ -45,7 +45,12 @@ def path_following(
 
 
 def _newton_step(
-    criterion: Criterion, weights: Array, slopes: Array, penalty: float, e: float, deadline: Deadline
+    criterion: Criterion,
+    weights: Array,
+    slopes: Array,
+    penalty: float,
+    e: float,
+    deadline: Deadline,
 ) -> Array | None:
     """A damped, projected step on the points that have weight or want it."""
     everyone = np.arange(len(weights))

@@ -43,7 +43,9 @@ def sensitivity(
     growth = 0.0
 
     def change(before: ReducedModel, after: ReducedModel, step: float) -> tuple[float, Array]:
-        a, b = (Criterion.of(m, design.criterion).value_and_gradient(weights) for m in (before, after))
+        a, b = (
+            Criterion.of(m, design.criterion).value_and_gradient(weights) for m in (before, after)
+        )
         return (b[0] - a[0]) / step, (b[1] - a[1]) / step
 
     if isinstance(to, ReducedModel):

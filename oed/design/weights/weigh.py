@@ -83,9 +83,20 @@ def weigh(
             "information matrix is singular; add candidates or reading times, or give a prior"
         )
     if method == "path-following":
-        run = path_following(function, allowance, start, deadline, tolerance=1e-10, max_iterations=steps)
+        run = path_following(
+            function, allowance, start, deadline, tolerance=1e-10, max_iterations=steps
+        )
     elif method in ("pdap", "accelerated-fedorov-wynn"):
-        run = solve(function, allowance, start, deadline, insertion, steps, remove_points, may_be_singular(reduced))
+        run = solve(
+            function,
+            allowance,
+            start,
+            deadline,
+            insertion,
+            steps,
+            remove_points,
+            may_be_singular(reduced),
+        )
     else:
         run = conditional_gradient(
             function, allowance, start, deadline, tolerance=1e-10, max_iterations=steps,
@@ -112,7 +123,10 @@ def weigh(
 def may_be_singular(reduced: ReducedModel) -> bool:
     """With no prior, a goal of fewer components may not need the whole unknown."""
     weights, Q = reduced.target.weights, reduced.target.Q
-    return not reduced.has_prior and (len(Q) if weights is None else np.count_nonzero(weights)) < Q.shape[1]
+    return (
+        not reduced.has_prior
+        and (len(Q) if weights is None else np.count_nonzero(weights)) < Q.shape[1]
+    )
 
 
 def starting_weights(
@@ -127,9 +141,12 @@ def starting_weights(
     if allowance.total is not None:
         return shape * allowance.total / shape.sum()
     # Rows that are merged into one triangle make the search over the common weight cheap.
-    rows = [qr(flatten(term.rows[shape > 0]), mode="r")[0][: criterion.rank] for term in criterion.terms]
+    rows = [
+        qr(flatten(term.rows[shape > 0]), mode="r")[0][: criterion.rank] for term in criterion.terms
+    ]
     pooled = replace(
-        criterion, terms=tuple(replace(t, rows=r[None]) for t, r in zip(criterion.terms, rows, strict=True))
+        criterion,
+        terms=tuple(replace(t, rows=r[None]) for t, r in zip(criterion.terms, rows, strict=True)),
     )
     low, high = -100.0, 100.0
     for _ in range(20):
@@ -178,9 +195,13 @@ def solve(
     run, free = Run(criterion, allowance, start), start
     for share in np.geomspace(1e-2, 1e-11, 10):
         kept = share * start
-        left = allowance if allowance.total is None else Allowance(total=allowance.total - kept.sum())
+        left = (
+            allowance if allowance.total is None else Allowance(total=allowance.total - kept.sum())
+        )
         rest = criterion.given(criterion.roots(np.flatnonzero(kept), kept[kept > 0]))
-        free = descend(rest, left, free * (1 if left.total is None else left.total / free.sum())).weights
+        free = descend(
+            rest, left, free * (1 if left.total is None else left.total / free.sum())
+        ).weights
         run.visit(free + kept)
         if run.closed(1e-10):
             break
@@ -202,8 +223,12 @@ def _merged(reduced: ReducedModel, design: Design, usable: Array, distance: floa
     centres, totals = clusters(design.positions, design.weights, distance)
     if reduced.nodes is None or len(usable) < len(positions):
         # Readings are known only at the candidates, so take the one nearest to each centre.
-        nearest = [usable[distances(centre[None], positions[usable]).argmin()] for centre in centres]
-        return describe(reduced, Criterion.of(reduced, design.criterion), nearest, totals, design.method)
+        nearest = [
+            usable[distances(centre[None], positions[usable]).argmin()] for centre in centres
+        ]
+        return describe(
+            reduced, Criterion.of(reduced, design.criterion), nearest, totals, design.method
+        )
     moved = sensors_at(reduced, centres)
     everyone = np.arange(len(centres))
     merged = describe(moved, Criterion.of(moved, design.criterion), everyone, totals, design.method)

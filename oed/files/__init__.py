@@ -1,0 +1,1 @@
+"""Problem files, expressions, meshes, tables and results."""
