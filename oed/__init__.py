@@ -43,11 +43,10 @@ _PUBLIC = {
     "design.weights.sensitivity": ["sensitivity"],
     "design.positions.place": ["place"],
     "design.positions.flow": ["Flow"],
-    "inference.posterior": ["infer", "Posterior", "simulate"],
+    "inference.posterior": ["infer", "Posterior", "estimate", "simulate", "draw_truth"],
     "inference.total_variation": ["TotalVariation"],
     "inference.surveys": ["next_survey", "Monitor"],
-    "files.problem_file": ["load_problem"],
-    "files.meshes": ["read_mesh"],
+    "files.problem_file": ["load_problem", "read_mesh"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOMES)

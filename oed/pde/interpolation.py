@@ -199,6 +199,12 @@ def function_of(space: Space, values: Array) -> Any:
     return function
 
 
+def lagrange(mesh: Any, degree: int, width: int = 1) -> Any:
+    """A function space of `width` components; of degree 0, constant on each cell."""
+    shape = (width,) if width > 1 else ()
+    return fem.functionspace(mesh, ("Lagrange" if degree else "DG", degree, shape))
+
+
 def field_space(function_space: Any) -> FieldSpace:
     if not hasattr(function_space, "dofmap"):
         raise InputError("this needs a DOLFINx function space")

@@ -1,0 +1,89 @@
+"""A problem file with the tables that it names: all that is known before the mesh is built."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from oed import limits
+from oed.errors import InputError, at
+from oed.files.expressions import on_coordinates
+from oed.files.meshes import read_cells
+from oed.files.schema import is_condition
+from oed.files.settings import Settings, fingerprint, mesh_inputs, read_settings
+from oed.files.sites import Sites, read_sites
+from oed.geometry.scene import TaggedCells
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`free` says that sensors may go anywhere, so that every node is a candidate."""
+
+    settings: Settings
+    sensors: Sites | None
+    goal: Sites | None
+    free: bool
+
+    @property
+    def tag(self) -> str | int | None:
+        """The part of the mesh that `sensors.where` names."""
+        where = self.settings["sensors"].get("where")
+        return None if is_condition(where, self.settings["coefficients"]) else where
+
+    @property
+    def condition(self) -> Callable[..., Any] | None:
+        where = self.settings["sensors"].get("where")
+        if where is None or self.tag is not None:
+            return None
+        return on_coordinates(where, self.settings["coefficients"], "where")
+
+    def read_cells(self) -> TaggedCells | None:
+        """The mesh file's content, or None for a box. Refuses a mesh that is too large."""
+        mesh, cells = self.settings["mesh"], None
+        with at(self.settings.path), at("mesh"):
+            if "file" in mesh:
+                cells = read_cells(self.settings.file(mesh["file"]))
+            limits.at_most("cells", self.size(cells)[0], limits.CELLS, "lower cells or refine")
+        return cells
+
+    def size(self, cells: TaggedCells | None) -> tuple[int, int, int]:
+        """The cells after refinement, about how many unknowns the state has, and the dimension."""
+        mesh, degree = self.settings["mesh"], self.settings["model"].get("degree", 1)
+        if cells is None:
+            dimension, vertices = len(mesh["cells"]), math.prod(n + 1 for n in mesh["cells"])
+            count = math.prod(mesh["cells"]) * math.factorial(dimension)
+        else:
+            count, dimension = len(cells.cells), cells.cells.reference_nodes.shape[1]
+            vertices = len(cells.cells.points) // cells.cells.basis.degree**dimension
+        growth = 2 ** (dimension * mesh.get("refine", 0))
+        return count * growth, vertices * growth * degree**dimension, dimension
+
+    def key(self) -> str:
+        """The fingerprint of all that the reduced model depends on."""
+        settings = self.settings
+        sensors = settings.pick("sensors", "times", *(() if self.free else ("grid", "nodes")))
+        if self.tag is not None or not self.free:
+            sensors |= settings.pick("sensors", "where")
+        with at(settings.path):
+            return fingerprint(
+                mesh_inputs(settings),
+                [settings[table] for table in ("unknown", "model", "prior")],
+                settings.behind(*settings["coefficients"]),
+                [sensors, self.free, self.sensors and self.sensors.points],
+                [settings.pick("goal", "integrals", "time"), self.goal and self.goal.points],
+                [settings["goal"].get("average", False), settings["solver"].get("petsc")],
+            )
+
+
+def read_study(path: Path, overrides: Sequence[str] = (), designing: bool = True) -> Study:
+    """Unless `designing`, listed candidates count even where the design is of free positions."""
+    settings = read_settings(path, overrides)
+    with at(settings.path):
+        positions = settings["design"].get("kind") == "positions"
+        listed = settings.one_of("sensors", "file", "points", "grid", "nodes", needed=False)
+        if designing and not (listed or positions):
+            raise InputError("sensors needs one of file, points, grid, nodes; add one")
+    free = not listed or (positions and designing)
+    sensors = None if free else read_sites(settings, "sensors")
+    return Study(settings, sensors, read_sites(settings, "goal"), free)

@@ -1,0 +1,59 @@
+"""Reading a user's text file, as editors and spreadsheets save it."""
+
+import codecs
+import re
+from pathlib import Path
+
+from oed import limits
+from oed.errors import InputError, brief, suggest
+
+# The marks of UTF-32 begin like those of UTF-16, so they come first.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_UNDECODED = "\ufffd"
+
+
+def readable(path: Path, limit: int) -> Path:
+    """`path`, if it is an ordinary file of at most `limit` bytes."""
+    try:
+        if not path.exists():
+            nearby = path.parent.glob(f"*{path.suffix}") if path.parent.is_dir() else ()
+            names = sorted(other.name for other in nearby if other.is_file())
+            hint = suggest(path.name, names) if names else "check the path"
+            raise InputError(f"there is no such file; {hint}")
+        if not path.is_file():
+            raise InputError("this is not an ordinary file; give the path of one")
+        limits.at_most("bytes in the file", path.stat().st_size, limit, "use a smaller file")
+        path.open("rb").close()
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"the file cannot be read ({brief(str(error))}); check it") from None
+    return path
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The file's text. Bytes of a legacy code page are marked, for `decoded` to refuse."""
+    raw = readable(path, limit).read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    if encoding == "utf-8" and 4 * max(even, odd) > len(raw[:400]):
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("this is not a text file; save it as plain text, or as CSV UTF-8")
+    return re.sub(r"\r+\n?" if "\r\r\n" in text else r"\r\n?", "\n", text)
+
+
+def decoded(text: str) -> str:
+    """No file says which code page it is in, so text that depends on one is not guessed at."""
+    if _UNDECODED in text:
+        raise InputError(
+            f"{brief(text)} is in a legacy encoding, and the file does not say in which code "
+            "page; save the file as UTF-8"
+        )
+    return text

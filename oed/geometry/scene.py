@@ -1,0 +1,56 @@
+"""A whole mesh as plain arrays: with its tags on the way in, and with fields on the way out."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from oed.arrays import Array
+from oed.geometry.cells import Cells, Nodes
+
+Tag = tuple[int, int]  # the dimension of a group's members, and its number
+
+
+@dataclass(frozen=True, eq=False)
+class TaggedCells:
+    """A mesh with groups, which may overlap.
+
+    Attributes:
+        groups: for cells, their numbers; for facets and points, a row of vertices for each.
+        plane: the coordinates that were dropped because every node shares them.
+    """
+
+    cells: Cells
+    groups: dict[Tag, Array] = field(default_factory=dict)
+    names: dict[Tag, str] = field(default_factory=dict)
+    plane: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """What pictures of a problem need.
+
+    Attributes:
+        unknown: the nodes of the unknown, if it is a field.
+        region: the tagged part of the mesh that free positions must keep to.
+    """
+
+    cells: Cells
+    unknown: Nodes | None
+    goal_points: Array | None = None
+    region: Cells | None = None
+
+
+def row_numbers(rows: Array) -> tuple[Array, Array]:
+    """A number for each distinct set of vertices, and the first row that has each number."""
+    ordered = np.sort(rows, axis=1)
+    order = np.lexsort(ordered.T)
+    fresh = np.diff(ordered[order], axis=0, prepend=-1).any(axis=1)
+    numbers = np.empty(len(rows), dtype=int)
+    numbers[order] = np.cumsum(fresh) - 1
+    return numbers, order[fresh]
+
+
+def matching(wanted: Array, known: Array) -> Array:
+    """For each of the `wanted` reference points, its place among the `known`, or -1."""
+    same = np.abs(wanted[:, None] - known).max(axis=2) < 1e-9
+    return np.where(same.any(axis=1), same.argmax(axis=1), -1)
