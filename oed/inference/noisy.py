@@ -1,16 +1,17 @@
 """Noisy dynamics: after each step, the state gets a kick of independent Gaussian noise.
 
 The kicks join the unknown. The posterior of the longer unknown is the Kalman smoother's, and
-every route and method then applies as it stands.
+every route and method then applies as it stands. Dirichlet values get no kicks.
 """
 
 import copy
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, positive
 from oed.pde.functionals import Functionals
@@ -23,9 +24,14 @@ from oed.pde.sweeps import Linearization, Model
 
 
 def with_noisy_dynamics(problem: Problem, std: float, last_step: int) -> Problem:
+    """The problem with kicks up to `last_step`, or as far as its sensors and goal reach."""
     if problem.model.time_step is None or not problem.has_prior:
-        raise InputError("noisy dynamics need a time-dependent model and a prior")
-    model = _Kicked(problem.model, max(last_step, problem.last_step, *problem.prediction.steps))
+        raise InputError("dynamics_std needs a time-dependent model and a prior; drop it")
+    steps = max(last_step, problem.last_step, *problem.prediction.steps)
+    limits.must_fit(
+        "noisy dynamics", 256 * steps * problem.model.state.local, "use fewer steps or cells"
+    )
+    model = _Kicked(problem.model, steps)
     parts = problem.factor, model.kicks, positive("dynamics_std", std)
     return problem.varied(
         model=model,
@@ -46,7 +52,11 @@ class Stacked(Factor):
 
     def _on_base(self, function: Callable[[Array], Array], z: Array, scale: float = 1.0) -> Array:
         split = len(z) - self._kicks.local
-        return np.vstack([function(z[:split]), scale * z[split:]])
+        first = function(z[:split])
+        result = np.empty((len(first) + self._kicks.local, z.shape[1]), order="F")
+        result[: len(first)] = first
+        np.multiply(z[split:], scale, out=result[len(first) :])
+        return result
 
     def push(self, z: Array) -> Array:
         if self._whole:
@@ -72,37 +82,40 @@ class Stacked(Factor):
 
 
 class _Kicked(Model):
+    """On each rank, the unknown lists the base model's entries and then each step's kicks."""
+
     shifts = False
 
     def __init__(self, base: Model, steps: int) -> None:
-        self.base, self.state, self.time_step, self.affine = (
-            base,
-            base.state,
-            base.time_step,
-            base.affine,
-        )
-        self.kicks = Space.stack([base.state] * max(steps, 1))
+        self.base, self.state, self._steps = base, base.state, max(steps, 1)
+        self.time_step, self.affine = base.time_step, base.affine
+        self.kicks = Space.stack([base.state] * self._steps)
         self.unknown = Space.stack([base.unknown, self.kicks])
-        self.picks, start = [], self.unknown.start
-        for space in (base.unknown, *[base.state] * steps):
-            own = np.arange(space.local)
-            entries = sparse.csr_array(
-                (np.ones(len(own)), (space.start + own, start + own)),
-                (space.size, self.unknown.size),
-            )
-            self.picks.append(Matrix.from_entries(entries, space, self.unknown))
-            start += space.local
+        constraints = getattr(base, "constraints", None)
+        fixed = np.zeros(base.state.local, bool) if constraints is None else constraints.fixed
+        self.idle = base.unknown.local + np.flatnonzero(np.tile(fixed, self._steps))
+        own = np.arange(base.unknown.local)
+        entries = sparse.csr_array(
+            (np.ones(len(own)), (base.unknown.start + own, self.unknown.start + own)),
+            (base.unknown.size, self.unknown.size),
+        )
+        self.to_base = Matrix.from_entries(entries, base.unknown, self.unknown)
+
+    def parts(self, block: Array) -> tuple[Array, dict[int, Array]]:
+        """Views of the base model's unknown and of each step's kicks."""
+        split = self.base.unknown.local
+        return block[:split], dict(enumerate(np.split(block[split:], self._steps), 1))
+
+    def active_parts(self, block: Array) -> tuple[Array, dict[int, Array]]:
+        block = block.copy(order="F")
+        block[self.idle] = 0.0
+        return self.parts(block)
 
     def linearize(
         self, unknown: Array, steps: Collection[int], kicks: Mapping[int, Array] | None = None
     ) -> Linearization:
-        base, *each = (pick @ unknown for pick in self.picks)
-        return _KickedSolution(
-            self, unknown, self.base.linearize(base, steps, dict(enumerate(each, 1)))
-        )
-
-    def on_base(self, operator: Any) -> Any:
-        return None if operator is None else Product(operator, self.picks[0])
+        own, each = self.active_parts(unknown)
+        return _KickedSolution(self, unknown, self.base.linearize(own, steps, each))
 
 
 class _KickedSolution(Linearization):
@@ -111,8 +124,7 @@ class _KickedSolution(Linearization):
 
     def __init__(self, model: _Kicked, unknown: Array, base: Linearization) -> None:
         super().__init__(model, unknown)
-        self.base, self.states, self.steady_source = base, base.states, base.steady_source
-        self.initial = model.on_base(base.initial)
+        self.base, self.states = base, base.states
 
     def solver(self, step: int) -> Any:
         return self.base.solver(step)
@@ -121,10 +133,20 @@ class _KickedSolution(Linearization):
         return self.base.previous(step)
 
     def source(self, step: int) -> Any:
-        return self.model.on_base(self.base.source(step))
+        return self.base.source(step)
 
-    def kick(self, step: int) -> Matrix:
-        return self.model.picks[step]
+    def push(
+        self, change: Array, steps: Collection[int], kicks: Mapping[int, Array] | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        own, each = self.model.active_parts(change)
+        return self.base.push(own, steps, each)
+
+    def pull(self, loads: Mapping[int, Array], kicks: Mapping[int, Array] | None = None) -> Array:
+        result = np.zeros((self.model.unknown.local, loads[max(loads)].shape[1]), order="F")
+        own, each = self.model.parts(result)
+        own[:] = self.base.pull(loads, each)
+        result[self.model.idle] = 0.0
+        return result
 
     def close(self) -> None:
         self.base.close()
@@ -140,5 +162,7 @@ class _OnBase(Prediction):
         sets, mean = self._base.linearize(solution.base)
         sets = [copy.copy(functionals) for functionals in sets]
         for functionals in sets:
-            functionals.of_unknown = self._model.on_base(functionals.of_unknown)
+            if functionals.of_unknown is not None:
+                longer: Any = Product(functionals.of_unknown, self._model.to_base)
+                functionals.of_unknown = longer
         return sets, mean

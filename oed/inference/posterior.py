@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from oed.arrays import Array
+from oed.arrays import Array, finite
 from oed.candidates import Readings
 from oed.design.reduced import ReducedModel
 from oed.design.result import Spread
-from oed.errors import InputError, whole
-from oed.inference.estimate import estimate
+from oed.errors import InputError, at, whole
+from oed.inference.estimate import minimise
 from oed.inference.noisy import with_noisy_dynamics
 from oed.inference.total_variation import Laplace, TotalVariation, Variation
 from oed.pde.functionals import Jacobian
@@ -54,11 +55,12 @@ class Posterior:
 
 
 def prepared(
-    problem: Problem, readings: Readings, dynamics_std: float | None
+    problem: Problem, readings: Readings, dynamics_std: float | None, last_step: int = 0
 ) -> tuple[Problem, Taken]:
     """The problem with its noisy dynamics, if any, and the readings on it."""
     if dynamics_std is not None:
-        last = max(problem.model.steps_at(readings.times))
+        with at("readings"):
+            last = max(last_step, *problem.model.steps_at(readings.times))
         problem = with_noisy_dynamics(problem, dynamics_std, last)
     return problem, problem.take(readings)
 
@@ -84,11 +86,11 @@ def infer(
     problem, taken = prepared(problem.varied(readings=None), readings, dynamics_std)
     best = None
     if regulariser is not None:
-        best = estimate(problem, taken, variation := Variation(problem, regulariser))
-        gaussian = Laplace(variation)
+        best = minimise(problem, taken, variation := Variation(problem, regulariser))
+        gaussian = Laplace(variation, best.unknown - problem.mean)
         problem = problem.varied(factor=gaussian, visible=gaussian, has_prior=True)
     elif not problem.affine:
-        best = estimate(problem, taken)
+        best = minimise(problem, taken)
     linearized = linearize(problem, taken, best and best.unknown, workers)
     with linearized.solution:
         reduction = Exact(linearized).run(with_field_goal=False)
@@ -132,6 +134,42 @@ def infer(
     )
 
 
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The MAP point, and the state that goes with it, in the order of `node_coordinates`.
+
+    Attributes:
+        states: one row for each time that was asked for; a single row if the model is steady.
+    """
+
+    unknown: Array
+    states: Array
+
+
+def estimate(
+    problem: Problem,
+    readings: Readings,
+    *,
+    times: ArrayLike | None = None,
+    regulariser: TotalVariation | None = None,
+    dynamics_std: float | None = None,
+) -> Estimate:
+    """The `mean` that `infer` finds, without the cost of its uncertainty, and the state there.
+
+    Args:
+        times: of the states, past or future. By default the problem's reading times.
+    """
+    space = problem.model.unknown
+    with at("times"):
+        moments = problem.times if times is None else finite("times", times).reshape(-1)
+        steps = problem.model.steps_at(moments)
+    problem, taken = prepared(problem, readings, dynamics_std, max(steps))
+    best = minimise(problem, taken, Variation(problem, regulariser) if regulariser else None)
+    with problem.model.linearize(best.unknown, set(steps)) as solution:
+        states = np.array([problem.model.state.gather(solution.states[k]) for k in steps])
+    return Estimate(space.gather(best.unknown[: space.local]), states)
+
+
 def warn_of_misfit(chi_square: float, freedom: int) -> None:
     if freedom > 0 and chdtrc(freedom, chi_square) < 1e-3:
         log.warning(
@@ -162,6 +200,15 @@ def _spread(
     return variances + unseen, reduction.modes @ shrunk + field.modes(latent, draws), error / 2
 
 
+def draw_truth(problem: Problem, seed: int = 0) -> Array:
+    """An unknown drawn from the prior, in the order of `node_coordinates`."""
+    if not problem.has_prior:
+        raise InputError("with no prior to draw from, give the truth")
+    latent, rng = problem.factor.latent, np.random.default_rng([whole("seed", seed, 0), 7])
+    normal = rng.standard_normal((latent.size, 1))[latent.ids]
+    return problem.model.unknown.gather(problem.mean + problem.factor.root(normal)[:, 0])
+
+
 def simulate(
     problem: Problem,
     truth: Any = None,
@@ -172,17 +219,14 @@ def simulate(
     """Noisy readings, at all reading times, of the model with a known unknown.
 
     Args:
-        truth: in any form that a prior's mean takes. By default, a draw from the prior.
+        truth: in any form that a prior's mean takes. By default `draw_truth(problem, seed)`.
         sensors: names, indices or points. By default, all candidates.
+        seed: of the noise. Give each survey its own.
     """
-    rng, factor = np.random.default_rng(whole("seed", seed, 0)), problem.factor
-    if truth is not None:
-        unknown = nodal_values("the truth", problem.model.unknown, truth)
-    elif problem.has_prior:
-        normal = rng.standard_normal((factor.latent.size, 1))[factor.latent.ids]
-        unknown = problem.mean + factor.root(normal)[:, 0]
-    else:
-        raise InputError("with no prior to draw from, give the truth")
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    truth = draw_truth(problem, seed) if truth is None else truth
+    unknown = nodal_values("the truth", problem.model.unknown, truth)
+    sensors = [sensors] if isinstance(sensors, str) else sensors
     sites = list(problem.candidates.names if sensors is None else sensors)
     each = 1 if problem.times is None else len(problem.times)
     times = None if problem.times is None else np.tile(problem.times, len(sites))

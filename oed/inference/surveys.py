@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from oed import limits
-from oed.arrays import Array
+from oed.arrays import Array, one_each
 from oed.candidates import Readings
 from oed.design.evaluation import pilot_design
 from oed.design.reduced import ReducedModel
 from oed.errors import InputError, positive, whole
-from oed.inference.estimate import estimate
+from oed.inference.estimate import minimise
 from oed.inference.posterior import prepared, warn_of_misfit
 from oed.inference.total_variation import TotalVariation, Variation
 from oed.pde.functionals import Functionals
@@ -53,11 +53,17 @@ class Monitor:
     seed: int = 0
     regulariser: TotalVariation | None = None
 
-    def weights(self, change: Array) -> Array:
+    def __post_init__(self) -> None:
         if positive("threshold", self.threshold, or_zero=True) >= 1:
             raise InputError("threshold is a share of the largest change, so it must be below 1")
+        whole("probes", 1 if self.probes is None else self.probes)
+        whole("seed", self.seed, 0)
+
+    def weights(self, change: Array) -> Array:
         if self.function is not None:
-            return np.asarray(self.function(change), dtype=float)
+            weights = one_each("the monitor's weights", self.function(change), len(change))
+            positive("each of the monitor's weights", float(weights.min()), or_zero=True)
+            return weights
         ratio = np.abs(change) / max(np.abs(change).max(), 1e-300)
         return np.where(ratio > self.threshold, ratio**2, 0.0)
 
@@ -66,9 +72,8 @@ class Monitor:
         weights = self.weights(space.gather(change))
         if (mass := mass_matrix(space)) is not None:
             sizes = space.gather(mass.diagonal())
-            weights = (
-                weights * sizes * (space.gather(mass @ np.ones(space.local)).sum() / sizes.sum())
-            )
+            weights *= sizes * (space.gather(mass @ np.ones(space.local)).sum() / sizes.sum())
+            mass.destroy()
         active = np.flatnonzero(weights > 0)
         entries = (
             np.sqrt(weights[active]) * (space.comm.rank == 0),
@@ -77,7 +82,7 @@ class Monitor:
         rows = sparse.csr_array(entries, (len(active), space.size))
         if self.probes is None or not len(active):
             return rows
-        shape = whole("probes", self.probes), len(active)
+        shape = self.probes, len(active)
         signs = np.random.default_rng([self.seed, step]).choice([-1.0, 1.0], shape)
         return sparse.csr_array(signs / np.sqrt(self.probes)) @ rows
 
@@ -88,8 +93,12 @@ def after_readings(
     """The problem of the next survey, and the point to linearise it at (None for the mean)."""
     problem, taken = prepared(problem, readings, dynamics_std)
     point = None
-    if not problem.affine or (monitor is not None and monitor.regulariser is None):
-        point, chi_square = estimate(problem, taken)
+    if monitor is None:
+        needs_estimate = not problem.affine
+    else:  # the monitor replaces the goal, so only the model can be nonlinear
+        needs_estimate = monitor.regulariser is None or not problem.model.affine
+    if needs_estimate:
+        point, chi_square = minimise(problem, taken)
         warn_of_misfit(
             chi_square, len(readings) - (not problem.has_prior) * problem.factor.latent.size
         )
@@ -97,7 +106,7 @@ def after_readings(
         return problem, point
     model, watched = problem.model, point
     if monitor.regulariser is not None:
-        watched = estimate(problem, taken, Variation(problem, monitor.regulariser)).unknown
+        watched = minimise(problem, taken, Variation(problem, monitor.regulariser)).unknown
     assert watched is not None
     assert problem.readings is not None
     if dynamics_std is None:

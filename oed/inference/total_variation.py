@@ -29,24 +29,24 @@ class TotalVariation:
 
 
 class Variation:
-    """Total variation as a regulariser for `estimate`.
+    """Total variation as a regulariser for `minimise`.
 
     Inputs of the model beyond the user's unknown keep their own independent prior.
     """
 
-    tolerance, quadratic = 1e-8, False
+    tolerance, accuracy, quadratic = 1e-9, 1e-2, False
 
     def __init__(self, problem: Problem, settings: TotalVariation) -> None:
         self.space = problem.model.unknown
         self._field = problem.visible.unknown
         V = self._field.function_space
         if V is None:
-            raise InputError("total variation needs a field as the unknown")
+            raise InputError("total variation needs a field as the unknown; use the prior")
         weight, smoothing = (
             fem.Constant(V.mesh, positive(name, getattr(settings, name)))
             for name in ("weight", "smoothing")
         )
-        self._m, self._newton = m, newton = fem.Function(V), fem.Constant(V.mesh, 0.0)
+        self._m, self._before = m, before = fem.Function(V), fem.Function(V)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         element, parts = V.element.basix_element, []
         if element.embedded_superdegree > 0:
@@ -56,17 +56,19 @@ class Variation:
             parts.append((ufl.jump, smoothing * ufl.avg(ufl.CellDiameter(V.mesh)), jumps))
         cost = curvature = 0
         for change, least, measure in parts:
-            size = ufl.sqrt(ufl.inner(change(m), change(m)) + least**2)
+            size, was = (ufl.sqrt(ufl.inner(change(f), change(f)) + least**2) for f in (m, before))
             along = ufl.inner(change(m), change(u)) * ufl.inner(change(m), change(v)) / size**2
             cost += weight * size * measure
-            # With `newton` at 0 this is lagged diffusivity, and at 1 the true Hessian.
+            # Newton overshoots where an edge is fading, so there this leans to lagged diffusivity.
+            # Once the steps are small it is the true Hessian.
+            newton = ufl.min_value(size / was, 1.0)
             curvature += (
                 weight * (ufl.inner(change(u), change(v)) - newton * along) / size * measure
             )
         cost = with_fixed_quadrature(cost)
         self._forms = [compile_form(f) for f in (cost, ufl.derivative(cost, m), curvature)]
         self._solver: Solver | None = None
-        self._expansions = 0
+        self._last = np.zeros(self._field.local)
         self._split = self._field.local
         extra = problem.factor.std if isinstance(problem.factor, Stacked) else 1.0
         self._precision = 1 / extra**2
@@ -81,8 +83,8 @@ class Variation:
 
     def expand(self, x: Array) -> Array:
         assign(self._m, x[: self._split, 0])
-        self._newton.value = min(0.1 * self._expansions, 0.9)
-        self._expansions += 1
+        assign(self._before, self._last)
+        self._last = x[: self._split, 0]
         self._matrix = Matrix.assemble(
             self._forms[2], self._solver.matrix if self._solver else None
         )
@@ -115,11 +117,13 @@ class Variation:
 
 
 class Laplace(Factor):
-    """The Gaussian whose precision is the curvature of `variation` where it was last expanded."""
+    """The Gaussian whose precision is the curvature of `variation` at `x`."""
 
     euclidean = drawable = False
 
-    def __init__(self, variation: Variation) -> None:
+    def __init__(self, variation: Variation, x: Array) -> None:
+        for _ in range(2):  # with no step between, the curvature is the true Hessian
+            variation.expand(x[:, None])
         self.unknown = self.latent = variation.space
         self._variation = variation
 

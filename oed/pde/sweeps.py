@@ -2,7 +2,7 @@
 
 Linearised, every model is du_0 = initial dm and, for steps k = 1, 2, ...
 
-    du_k = solve_k(previous_k du_(k-1) + source_k dm) + kick_k dm.
+    du_k = solve_k(previous_k du_(k-1) + source_k dm) + kick_k.
 
 A steady model has one step.
 """
@@ -45,9 +45,6 @@ class Linearization(ABC):
     @abstractmethod
     def source(self, step: int) -> Any: ...
 
-    def kick(self, step: int) -> Any:
-        return None
-
     @abstractmethod
     def close(self) -> None:
         """Free the factorisations."""
@@ -63,7 +60,9 @@ class Linearization(ABC):
         solver = self.solver(step)
         return load if solver is None else solver.solve(load, transposed)
 
-    def push(self, change: Array, steps: Collection[int]) -> Iterator[tuple[int, Array]]:
+    def push(
+        self, change: Array, steps: Collection[int], kicks: Mapping[int, Array] | None = None
+    ) -> Iterator[tuple[int, Array]]:
         """How the state moves at each of `steps`, for a block of changes of the unknown."""
         nothing = np.zeros((self.model.state.local, change.shape[1]), order="F")
         state, load = _times(self.initial, change, nothing), None
@@ -72,16 +71,17 @@ class Linearization(ABC):
                 if load is None or not self.steady_source:
                     load = _times(self.source(step), change, nothing)
                 state = self._solve(step, _times(self.previous(step), state, load))
-                state = _times(self.kick(step), change, state)
+                state = state + kicks[step] if kicks else state
             if step in steps:
                 yield step, state
 
-    def pull(self, loads: Mapping[int, Array]) -> Array:
-        """The transpose of `push`: from blocks of functionals of the state at some steps."""
+    def pull(self, loads: Mapping[int, Array], kicks: Mapping[int, Array] | None = None) -> Array:
+        """The transpose of `push`, from functionals of the state at some steps. Fills `kicks`."""
         load = loads[max(loads)]
         result = np.zeros((self.model.unknown.local, load.shape[1]), order="F")
         for step in range(max(loads), 0, -1):
-            result = _times(_transposed(self.kick(step)), load, result)
+            if kicks:
+                kicks[step][:] = load
             adjoint = self._solve(step, load, transposed=True)
             result = _times(_transposed(self.source(step)), adjoint, result)
             load = _times(_transposed(self.previous(step)), adjoint, loads.get(step - 1))
