@@ -29,7 +29,9 @@ class NoiseCorrelation:
 
     def in_time(self, times: Array) -> Array:
         lags = np.abs(times[:, None] - times)
-        return np.exp(-lags / self.time) if self.time else (lags == 0).astype(float)
+        if self.time:
+            return np.exp(-lags / self.time)
+        return (lags <= 1e-9 * np.abs(times)).astype(float)  # 3 * 0.1 is the time 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +100,7 @@ class Readings:
 
     Args:
         values: the p readings.
-        sensors: for each, a candidate's name or index, or the coordinates of any point.
+        sensors: for each, a candidate's name or index, or the coordinates (floats) of any point.
         times: the time of each, or one for all. None for a steady model.
         noise_std: one for all or one each. None, also as an entry, takes the sensor's own.
     """
@@ -112,14 +114,16 @@ class Readings:
     ) -> None:
         self.values = finite("values", values).reshape(-1)
         count = len(self.values)
+        sensors = [sensors] if isinstance(sensors, str) else sensors
         if len(sensors) != count or count == 0:
             raise InputError("give at least one reading, and one sensor for each")
         self.sensors = [_site(site) for site in sensors]
         self.times = None if times is None else one_each("times", times, count)
-        given = np.asarray(noise_std, dtype=float)
-        known = one_each("noise_std", np.where(np.isnan(given), 1.0, given), count)
+        given = np.asarray(noise_std, dtype=object)
+        missing = np.equal(given, np.array(None)) | (given != given)
+        known = one_each("noise_std", np.where(missing, 1.0, given), count)
         positive("noise_std", float(known.min()))
-        self.noise_std = np.where(np.isnan(given), np.nan, known)
+        self.noise_std = np.where(missing, np.nan, known)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -127,6 +131,8 @@ class Readings:
     def __add__(self, other: "Readings") -> "Readings":
         """Both surveys together."""
         timed = [part.times for part in (self, other) if part.times is not None]
+        if len(timed) == 1:
+            raise InputError("one survey has times and the other none; give times for both")
         return Readings(
             np.concatenate([self.values, other.values]),
             [*self.sensors, *other.sensors],
@@ -140,13 +146,31 @@ class Readings:
             [-1 if isinstance(site, tuple) else candidates.find([site])[0] for site in self.sensors]
         )
 
+    def _stations(self, candidates: Candidates) -> Array:
+        """Like `indices`, but coordinates also find the candidate that stands there."""
+        indices, positions = self.indices(candidates), candidates.positions
+        free = np.flatnonzero(indices < 0)
+        if positions is None or not len(free):
+            return indices
+        points = as_points("positions", [self.sensors[j] for j in free])
+        if points.shape[1] != positions.shape[1]:
+            raise InputError(
+                f"the positions have {points.shape[1]} coordinates, but the candidates have "
+                f"{positions.shape[1]}; give as many"
+            )
+        from scipy.spatial import KDTree
+
+        gaps, nearest = KDTree(positions).query(points)
+        indices[free] = np.where(gaps <= 1e-9 * np.ptp(positions, axis=0).max(), nearest, -1)
+        return indices
+
     def noise(self, candidates: Candidates) -> "Noise":
         """The noise of these readings, completed from what the candidates say."""
-        indices = self.indices(candidates)
+        indices = self._stations(candidates)
         std = np.where(np.isnan(self.noise_std), candidates.noise_std[indices], self.noise_std)
         if np.ptp(candidates.noise_std) > 0 and np.isnan(self.noise_std[indices < 0]).any():
             raise InputError(
-                "the candidates differ in noise, so a reading given by coordinates needs its "
+                "the candidates differ in noise, so a reading away from them needs its "
                 "own noise_std; add it"
             )
         model = candidates.correlation
@@ -195,6 +219,8 @@ class Noise:
 
 
 def _site(site: Any) -> str | int | tuple[float, ...]:
-    if np.ndim(site) == 0:
-        return site if isinstance(site, str) else int(site)
-    return tuple(finite("a reading's position", site).tolist())
+    if isinstance(site, str):
+        return str(site)
+    if isinstance(site, int | np.integer):
+        return int(site)
+    return tuple(finite("a reading's position", site).reshape(-1).tolist())

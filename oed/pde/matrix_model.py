@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
@@ -14,12 +15,21 @@ from oed.pde.spaces import Space, space_of
 from oed.pde.sweeps import Linearization, Model
 
 
+def as_matrix(name: str, matrix: Any) -> Any:
+    """A user's NumPy or SciPy matrix in sparse rows."""
+    given = matrix if sparse.issparse(matrix) else finite(name, matrix)
+    if given.ndim != 2:
+        raise InputError(f"{name} must be a NumPy or SciPy matrix, with rows and columns")
+    whole = sparse.csr_array(given, dtype=float)
+    finite(name, whole.data)
+    return whole
+
+
 def own_rows(name: str, matrix: Any, rows: Space, columns: Space) -> Any:
     """This rank's share of a matrix in canonical order, renumbered for PETSc."""
-    whole = sparse.csr_array(matrix, dtype=float)
+    whole = as_matrix(name, matrix)
     if whole.shape != (rows.size, columns.size):
         raise InputError(f"{name} must be {rows.size} by {columns.size}, not {whole.shape}")
-    finite(name, whole.data)
     own = whole[rows.ids].tocoo()
     return sparse.csr_array(
         (own.data, (rows.start + own.row, columns.numbers[own.col])), whole.shape
@@ -55,6 +65,8 @@ class MatrixModel(Model):
         self.state, self.time_step = space_of(space, comm), positive("time_step", time_step)
         self.unknown = self.state if unknown is None else space_of(unknown, self.state.comm)
         if initial is None and source is None:
+            if self.unknown.size != self.state.size:
+                raise InputError("the unknown is not as long as the state; give initial or source")
             initial = sparse.eye_array(self.state.size)
 
         def placed(name: str, matrix: Any, columns: Space) -> Matrix:
@@ -62,7 +74,7 @@ class MatrixModel(Model):
                 own_rows(name, matrix, self.state, columns), self.state, columns
             )
 
-        self.shifts = not (isinstance(step, list | tuple) and getattr(step[0], "ndim", 0) == 2)
+        self.shifts = not (isinstance(step, list | tuple) and step and np.ndim(step[0]) == 2)
         self.steps = [
             placed("step", each, self.state) for each in ([step] if self.shifts else step)
         ]
@@ -76,7 +88,10 @@ class MatrixModel(Model):
         self, unknown: Array, steps: Collection[int], kicks: Mapping[int, Array] | None = None
     ) -> Linearization:
         if not self.shifts and max(steps, default=0) > len(self.steps):
-            raise InputError(f"step {max(steps)} is needed, but only {len(self.steps)} are given")
+            raise InputError(
+                f"step {max(steps)} is needed, but the model has only {len(self.steps)} step "
+                "matrices; give more, or use earlier times"
+            )
         return _Steps(self, unknown, steps, kicks or {})
 
 

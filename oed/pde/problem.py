@@ -4,6 +4,7 @@ import copy
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from oed.arrays import Array, as_points, finite
@@ -31,6 +32,15 @@ class Taken(NamedTuple):
         return {step for functionals in self.sets for step in functionals.steps}
 
 
+def _schedule(model: Model, times: ArrayLike | None) -> tuple[Array | None, tuple[int, ...]]:
+    moments = None if times is None else finite("times", times).reshape(-1)
+    with at("times"):
+        steps = model.steps_at(moments)
+        if len(set(steps)) < len(steps):
+            raise InputError("a time is listed twice; list it once")
+    return moments, steps
+
+
 class Problem:
     """Where should `sensors` go, to predict `goal`? Without a goal, the unknown is the goal."""
 
@@ -39,13 +49,7 @@ class Problem:
     ) -> None:
         self.model, self.sensors, self.goal = model, sensors, goal or UnknownGoal()
         with at("sensors"):
-            self.times = (
-                None if sensors.times is None else finite("times", sensors.times).reshape(-1)
-            )
-            with at("times"):
-                steps = model.steps_at(self.times)
-                if len(set(steps)) < len(steps):
-                    raise InputError("a time is listed twice; list it once")
+            self.times, steps = _schedule(model, sensors.times)
             self._rows, self.candidates, self.nodes = sensors.place(model.state)
             self.readings: Functionals | None = Functionals(model, self._rows, steps)
         self.last_step = max(steps)
@@ -70,6 +74,13 @@ class Problem:
     def with_goal(self, goal: Goal) -> "Problem":
         return self.varied(goal=goal, prediction=goal.on(self.model, self.last_step))
 
+    def with_times(self, times: ArrayLike) -> "Problem":
+        """The same sensors, read at other times. A goal with no time of its own follows them."""
+        moments, steps = _schedule(self.model, times)
+        readings = Functionals(self.model, self._rows, steps)
+        later = self.varied(times=moments, readings=readings, last_step=max(steps))
+        return later.with_goal(self.goal)
+
     def take(self, readings: Readings) -> Taken:
         """The functionals behind readings at any places and steps."""
         with at("readings"):
@@ -85,9 +96,10 @@ class Problem:
                 extra = point_rows(self.model.state, points, self.sensors.component, labels)
                 sites[free] = rows.shape[0] + which.ravel()
                 rows = sparse.vstack([rows, extra], format="csr")
-        # Sites that are read at most of the steps share their sweeps. Otherwise go step by step.
-        crowded = 4 * len(readings) >= len(set(sites)) * len(set(steps)) and self.model.shifts
-        batches = np.zeros_like(steps) if crowded else steps
+        # One sweep serves a site at all steps. That pays unless it adds many rows nobody read.
+        crowded = 4 * len(readings) >= len(set(sites)) * len(set(steps))
+        shared = crowded and self.model.shifts and len(set(sites)) * steps.max() <= steps.sum()
+        batches = np.zeros_like(steps) if shared else steps
         sets, index, start = [], np.empty(len(readings), dtype=int), 0
         for batch in np.unique(batches):
             members = np.flatnonzero(batches == batch)

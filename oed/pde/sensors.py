@@ -12,10 +12,11 @@ from scipy import sparse
 
 from oed.arrays import Array, as_points
 from oed.candidates import Candidates, NoiseCorrelation
-from oed.errors import InputError
+from oed.errors import InputError, at, brief
 from oed.geometry.cells import Nodes
 from oed.pde.compiling import compile_form
-from oed.pde.matrix_model import own_rows
+from oed.pde.matrices import summed
+from oed.pde.matrix_model import as_matrix, own_rows
 from oed.pde.points import (
     Component,
     own_entries,
@@ -112,7 +113,13 @@ class RaySensors(Sensors):
         if starts.shape != ends.shape or (starts == ends).all(axis=1).any():
             raise InputError("each ray needs one start and one end, at different points")
         candidates = self._describe(len(starts), (starts + ends) / 2)
-        return Placed(ray_rows(space, starts, ends, self.component), candidates)
+        rows = ray_rows(space, starts, ends, self.component)
+        missed = np.flatnonzero(summed(space.comm, abs(rows).sum(axis=1)) == 0)
+        if len(missed):
+            raise InputError(
+                f"the ray {brief(candidates.names[missed[0]])} misses the mesh; move or remove it"
+            )
+        return Placed(rows, candidates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +132,12 @@ class FunctionalSensors(Sensors):
     def place(self, space: Space) -> Placed:
         candidates = self._describe(len(self.functionals), self.positions)
         test, rows = ufl.TestFunction(state_space(space).function_space), []
-        for functional in self.functionals:
-            rows.append(own_entries(space, assemble_vector(compile_form(functional(test)))[None]))
+        for name, functional in zip(candidates.names, self.functionals, strict=True):
+            with at(f"functional {name}"):
+                form = functional(test)
+                if not isinstance(form, ufl.Form) or form.arguments() != (test,):
+                    raise InputError("it must be an integral that is linear in u, such as u*dx")
+                rows.append(own_entries(space, assemble_vector(compile_form(form))[None]))
         return Placed(sparse.vstack(rows, format="csr"), candidates)
 
 
@@ -138,6 +149,7 @@ class MatrixSensors(Sensors):
     positions: ArrayLike | None = None
 
     def place(self, space: Space) -> Placed:
-        count = np.shape(self.matrix)[0]
-        rows = own_rows("matrix", self.matrix, Space(space.comm, count), space)
-        return Placed(rows, self._describe(count, self.positions))
+        matrix = as_matrix("matrix", self.matrix)
+        candidates = self._describe(matrix.shape[0], self.positions)
+        rows = own_rows("matrix", matrix, Space(space.comm, len(candidates)), space)
+        return Placed(rows, candidates)
