@@ -84,14 +84,14 @@ def writing(path: Path, key: str) -> Iterator[h5py.File]:
             raise raw.failure
 
 
-def open_for(path: Path, key: str) -> h5py.File | None:
+def open_for(path: Path, *keys: str) -> h5py.File | None:
     """The file, if it is of a known format and for these inputs. A newer one is moved aside."""
     if not path.exists():
         return None
     try:
         file = h5py.File(path, "r", locking=False)
         version = int(file.attrs["format"])
-        if version == FORMAT and file.attrs["key"] == key.encode():
+        if version == FORMAT and file.attrs["key"] in [key.encode() for key in keys]:
             return file
         file.close()
         if version > FORMAT:

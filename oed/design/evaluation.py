@@ -36,6 +36,19 @@ def need_reduced(model: ReducedModel | Unreduced, what: str) -> ReducedModel:
     return model
 
 
+def checked(
+    candidates: Candidates, sensors: Iterable[str | int], weights: ArrayLike | None
+) -> tuple[Array, Array | None]:
+    """A given design as indices and weights."""
+    chosen = np.array(candidates.find(sensors), dtype=int)
+    if len(set(chosen.tolist())) < len(chosen):
+        twice = candidates.names[np.bincount(chosen).argmax()]
+        raise InputError(f"the sensor {twice!r} is listed twice; list it once")
+    if weights is not None and candidates.correlation.length:
+        raise InputError(WEIGHTS_NEED_INDEPENDENCE)
+    return chosen, None if weights is None else _weights(weights, len(chosen))
+
+
 def evaluate(
     model: ReducedModel | Unreduced,
     sensors: Iterable[str | int],
@@ -43,13 +56,7 @@ def evaluate(
     criterion: str = "A",
 ) -> Design:
     """Score the design made of `sensors`, given by name or index, at weight 1 by default."""
-    chosen = np.array(model.candidates.find(sensors), dtype=int)
-    if len(set(chosen.tolist())) < len(chosen):
-        twice = model.candidates.names[np.bincount(chosen).argmax()]
-        raise InputError(f"the sensor {twice!r} is listed twice; list it once")
-    amounts = None if weights is None else _weights(weights, len(chosen))
-    if amounts is not None and model.candidates.correlation.length:
-        raise InputError(WEIGHTS_NEED_INDEPENDENCE)
+    chosen, amounts = checked(model.candidates, sensors, weights)
     if isinstance(model, ReducedModel):
         return describe(model, Criterion.of(model, criterion), chosen, amounts, "evaluate")
     return model.describe(chosen, amounts, criterion)

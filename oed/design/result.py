@@ -67,6 +67,11 @@ class Design:
         return replace(self, bound=bound, bound_scope="estimated" if self.error else scope)
 
 
+def meets(design: Design, tolerance: float) -> bool:
+    """Whether a low-rank model knows the design's value well enough."""
+    return design.value is not None and design.error <= tolerance * abs(design.value)
+
+
 def design_rows(reduced: ReducedModel, chosen: Indices, weights: Array | None = None) -> Array:
     """What a design reads of z, scaled to independent unit noise."""
     chosen, candidates = np.asarray(chosen, dtype=int), reduced.candidates

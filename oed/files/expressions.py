@@ -115,7 +115,7 @@ class Algebra:
 
     def number(self, value: Any) -> Any:
         """A comparison as 0 or 1."""
-        return value.astype(float) if getattr(value, "dtype", None) == bool else value
+        return 1.0 * value if isinstance(value, np.ndarray | np.bool_) else value
 
     def argument(self, function: str, place: int, value: Any) -> Any:
         return self.number(value)
@@ -240,7 +240,7 @@ class Scope:
             many = called.id in ("min", "max") and len(arguments) > 2
             return (self._fold if many else self._apply)(called.id, arguments)
         if isinstance(called, ast.Attribute):
-            called, name = called.value, called.attr
+            name, called = called.attr, called.value
         options = {str(keyword.arg): self._label(keyword.value) for keyword in node.keywords}
         labels = [self._label(argument) for argument in node.args]
         return self._algebra.method(self._value(called), name, labels, **options)
@@ -268,7 +268,7 @@ def _finite(number: Any) -> int | float:
     return int(number) if isinstance(number, int) and abs(number) < 2**31 else float(number)
 
 
-def _arithmetic(op: ast.AST, left: Any, right: Any) -> Any:
+def _arithmetic(op: ast.operator, left: Any, right: Any) -> Any:
     if isinstance(op, ast.Pow) and is_plain(right):
         limits.at_most("an exponent", abs(right), limits.EXPONENT, "use a smaller one")
     if isinstance(op, ast.Div) and is_plain(right) and right == 0:

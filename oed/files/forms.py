@@ -104,6 +104,15 @@ class Vocabulary:
             raise InputError(f"{place} must be one number at each point, not a list or an integral")
         return value
 
+    def unknown(self, place: str, source: Any) -> Any:
+        """A value of the unknown, ready to use: a list of numbers, or a field."""
+        if isinstance(source, list):
+            with at(place):
+                return Scope({}, self._settings["coefficients"]).evaluate(source)
+        value = self.value(place, source)
+        self.settle()
+        return value
+
     def settle(self) -> None:
         while self._unsolved:
             self._unsolved.pop(0)()

@@ -130,7 +130,9 @@ def _dolfin(path: Path) -> Contents:
 def _section(content: bytes, name: str) -> tuple[bytes, bytes]:
     """A section of a Gmsh file, and the file without it."""
     found = re.search(rb"\$%b\r?\n(.*?\$End%b\s*)" % ((name.encode(),) * 2), content, re.DOTALL)
-    return (found[1], content[: found.start()] + content[found.end() :]) if found else (b"", content)
+    return (
+        (found[1], content[: found.start()] + content[found.end() :]) if found else (b"", content)
+    )
 
 
 def _gmsh(path: Path) -> Contents:

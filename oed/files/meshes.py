@@ -65,7 +65,7 @@ def _completed(points: Array, connectivity: Array, shape: str, places: Array) ->
     """Give cells without nodes on their faces those that their own shape functions imply."""
     given = connectivity.shape[1]
     corners = len(vtk_nodes(shape, 1))
-    for place in places[given :]:
+    for place in places[given:]:
         around = np.flatnonzero(((places == place) | (place == 0.5)).all(axis=1))
         around = around[around < given]
         middle = 0.5 if (place == 0.5).sum() == 2 else 0.25

@@ -14,7 +14,7 @@ import oed
 from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, at, whole
-from oed.files.expressions import Scope, on_coordinates
+from oed.files.expressions import on_coordinates
 from oed.files.forms import Vocabulary
 from oed.files.meshes import read_cells
 from oed.files.schema import is_condition
@@ -27,6 +27,9 @@ from oed.pde import domain as domains
 from oed.pde.interpolation import field_space, lagrange
 from oed.pde.points import bounding_box, locate, whole_nodes
 from oed.pde.problem import Problem
+
+# Up to so many, scoring one design reduces them all, so that the next needs no solve.
+MANY_CANDIDATES = 200
 
 
 def read_mesh(path: str | Path, comm: MPI.Comm, refine: int = 0) -> domains.Domain:
@@ -46,12 +49,17 @@ def load_problem(path: str | Path, comm: MPI.Comm, overrides: Sequence[str] = ()
 
 @dataclass(frozen=True, eq=False)
 class Built:
-    """A problem whose flows are not solved until `settle` is called."""
+    """A problem whose flows are not solved until `settle` is called.
+
+    Attributes:
+        few: it has only the candidates that are wanted, since all would be costly.
+    """
 
     study: Study
     domain: domains.Domain
     vocabulary: Vocabulary
     problem: Problem
+    few: bool
 
     def settle(self) -> None:
         with at(self.study.settings.path):
@@ -62,19 +70,27 @@ class Built:
         study, unknown, mesh = self.study, self.problem.model.unknown, self.domain.mesh
         is_field = unknown.function_space is not None
         space = unknown.function_space if is_field else lagrange(mesh, 1)
-        nodes, region = whole_nodes(field_space(space), False), None
+        nodes, region, goal = whole_nodes(field_space(space), False), None, None
         if study.free and study.tag is not None:
-            region = self.domain.region(study.tag)
-            if not isinstance(region, Cells):
-                raise InputError("sensors.where leaves single points; use the kind subset")
-        goal = study.goal and study.goal.on_mesh(mesh.geometry.dim, self.domain.plane)
-        return nodes and Scene(nodes.cells, nodes if is_field else None, goal, region)
+            with at("sensors.where"):
+                if not isinstance(part := self.domain.region(study.tag), Cells):
+                    raise InputError("it leaves single points; use the kind subset")
+            region = part
+        if study.goal is not None:
+            goal = study.goal.on_mesh(mesh.geometry.dim, self.domain.plane)
+        return (
+            None if nodes is None else Scene(nodes.cells, nodes if is_field else None, goal, region)
+        )
 
 
 def build(
-    study: Study, cells: TaggedCells | None, comm: MPI.Comm, world: MPI.Comm, cache: Path | None = None
+    study: Study,
+    cells: TaggedCells | None,
+    comm: MPI.Comm,
+    world: MPI.Comm,
+    cache: Path | None = None,
 ) -> Built:
-    """`cells` is the mesh file's content, on the first rank of `comm`. Flows are kept in `cache`."""
+    """`cells` is the mesh file's content, on the first rank of `comm`. `cache` keeps flows."""
     settings = study.settings
     with at(settings.path):
         with at("mesh"):
@@ -85,10 +101,10 @@ def build(
             domain = domains.refined(make, mesh.get("refine", 0), comm)
         vocabulary = Vocabulary(settings, domain, cache, world)
         state = lagrange(domain.mesh, settings["model"].get("degree", 1))
-        sensors, prior = _sensors(study, domain, state), _prior(study, vocabulary)
+        (sensors, few), prior = _sensors(study, domain, state), _prior(study, vocabulary)
         model = _model(study, domain, vocabulary, state)
         problem = Problem(model, prior, sensors, _goal(study, domain, vocabulary))
-    return Built(study, domain, vocabulary, problem)
+    return Built(study, domain, vocabulary, problem, few)
 
 
 def _model(study: Study, domain: domains.Domain, words: Vocabulary, state: Any) -> Any:
@@ -131,13 +147,8 @@ def _model(study: Study, domain: domains.Domain, words: Vocabulary, state: Any) 
 
 def _prior(study: Study, words: Vocabulary) -> Any:
     settings = study.settings
-    options, mean = dict(settings["prior"]), settings["unknown"].get("value", 0.0)
-    if isinstance(mean, list):
-        with at("unknown.value"):
-            mean = Scope({}, settings["coefficients"]).evaluate(mean)
-    else:
-        mean = words.value("unknown.value", mean)
-        words.settle()
+    options = dict(settings["prior"])
+    mean = words.unknown("unknown.value", settings["unknown"].get("value", 0.0))
     match options.pop("kind"):
         case "bilaplacian":
             return oed.BiLaplacianPrior(mean=mean, petsc=settings["solver"].get("petsc"), **options)
@@ -149,7 +160,7 @@ def _prior(study: Study, words: Vocabulary) -> Any:
     return oed.NoPrior(mean=mean)
 
 
-def _sensors(study: Study, domain: domains.Domain, state: Any) -> Any:
+def _sensors(study: Study, domain: domains.Domain, state: Any) -> tuple[Any, bool]:
     settings, sites, mesh = study.settings, study.sensors, domain.mesh
     table = settings["sensors"]
     on_nodes = study.free or bool(table.get("nodes"))
@@ -166,11 +177,18 @@ def _sensors(study: Study, domain: domains.Domain, state: Any) -> Any:
             kept = np.flatnonzero(_holds(region, points))
             if not len(kept):
                 raise InputError("it holds at no candidate; widen it, or add candidates")
-    described = describe_sensors(settings, sites, kept) | {"times": table.get("times")}
+    described, few = describe_sensors(settings, sites, kept), False
+    if study.wanted is not None and len(kept) > MANY_CANDIDATES:
+        wanted = np.isin(described["names"], study.wanted)
+        if few := bool(wanted.any()):
+            kept = kept[wanted]
+            for key in ("names", "noise_std", "costs"):
+                described[key] = np.broadcast_to(described[key], len(wanted))[wanted].tolist()
+    described["times"] = table.get("times")
     if not on_nodes:
-        return oed.PointSensors(points[kept], **described)
+        return oed.PointSensors(points[kept], **described), few
     chosen = None if len(kept) == len(points) else lambda _: np.isin(np.arange(len(points)), kept)
-    return oed.NodeSensors(chosen, **described)
+    return oed.NodeSensors(chosen, **described), few
 
 
 def _holds(region: Any, points: Array) -> Array:

@@ -138,7 +138,8 @@ def _options(name: str, value: Any) -> dict[str, Any]:
         parts = key.lower().strip("-").split("_")
         unsafe = {"python", "view", "load", "file", "filename", "save", "dump", "ooc", "draw"}
         plain = isinstance(item, bool | int | float) or (
-            isinstance(item, str) and item.replace("_", "").replace(".", "").replace("-", "").isalnum()
+            isinstance(item, str)
+            and item.replace("_", "").replace(".", "").replace("-", "").isalnum()
         )
         if (
             parts[0] not in ("ksp", "pc", "mat", "mg", "sub", "fieldsplit", "redundant")

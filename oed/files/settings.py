@@ -128,16 +128,20 @@ def _toml(text: str) -> dict[str, Any]:
     return tables
 
 
+def toml_value(source: str) -> Any:
+    """A value from the command line, where the shell may have taken the quotes off."""
+    try:
+        return _toml(f"value = {source}")["value"]
+    except InputError:
+        if source[:1] in "[{\"'":
+            raise
+        return source
+
+
 def _override(tables: dict[str, Any], override: str) -> None:
     name, equals, source = (part.strip() for part in override.partition("="))
     if not (name and equals and source):
         raise InputError("write table.key=VALUE, as in design.budget=5")
-    try:
-        value = _toml(f"value = {source}")["value"]
-    except InputError:
-        if source[0] in "[{\"'":
-            raise
-        value = source  # the shell has taken the quotes off
     *parents, last = name.split(".")
     for parent in parents:
         known = (key for key in tables if key.lower() == parent.lower())
@@ -146,7 +150,7 @@ def _override(tables: dict[str, Any], override: str) -> None:
             raise InputError(f"{parent} is not a table; set it as a whole")
     if parents[-1:] != ["coefficients"]:
         last = next((key for key in tables if key.lower() == last.lower()), last)
-    tables[last] = value
+    tables[last] = toml_value(source)
 
 
 def _check_together(settings: Settings) -> None:

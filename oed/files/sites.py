@@ -1,8 +1,9 @@
 """The points that a problem file lists: candidates, goal points and readings."""
 
+import csv
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +59,9 @@ def _coordinates(table: Table, blank: float | None = None) -> Array:
         raise InputError(f"the coordinates {' and '.join(axes)} lack one before them; add it")
     while len(axes) > 1 and not any(table.columns[axes[-1]]):
         axes.pop()
-    return np.array([table.numbers(axis, blank) for axis in axes]).T.reshape(len(table.lines), -1)
+    return np.array([table.numbers(axis, blank) for axis in axes]).T.reshape(
+        len(table.lines), len(axes)
+    )
 
 
 def _noise(table: Table) -> Array:
@@ -123,6 +126,27 @@ def places_in_list(sites: Sites | None, candidates: Candidates) -> Array:
     return np.array([places[name] for name in candidates.names])
 
 
+class Choice(NamedTuple):
+    names: list[str]
+    points: Array | None = None
+    weights: Any = None
+
+
+def read_choice(given: str) -> Choice:
+    """Sensors from the command line: names with commas between, or a file like design.csv."""
+    if not given.lower().endswith(".csv"):
+        names = next(csv.reader([given.replace("\n", ",")], skipinitialspace=True), [])
+        return Choice([name.strip() for name in names if name.strip()])
+    with at(path := Path(given)):
+        table = read_table(path, "name")
+        weights, points = table.numbers("weight", 1.0), _coordinates(table)
+        return Choice(
+            table.texts("name"),
+            points if points.size else None,
+            weights if (weights != 1).any() else None,
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """A file of readings without its gaps. A missing coordinate or noise is NaN."""
@@ -150,7 +174,7 @@ class Sheet:
                     point = in_plane(point[None], candidates.positions.shape[1], plane)[0]
                 elif name not in index:
                     problem = f"no candidate is named {brief(name)}" if name else "it has no place"
-                    hint = suggest(name, index) if name and named else "give a name or coordinates"
+                    hint = suggest(name, index) if name and named else "give its coordinates"
                     raise InputError(f"{problem}; {hint}")
                 listed = candidates.positions[index[name]] if name in index else None
                 if placed and listed is not None and np.abs(point - listed).max() > 1e-3 * size:

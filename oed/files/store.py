@@ -48,13 +48,14 @@ class Stored:
         return replace(self.reduced, candidates=candidates, truncation=left_out, solves=0)
 
 
-_KINDS = {kind.__name__: kind for kind in (Stored, ReducedModel, Target, Truncation, Scene)}
-_KINDS |= {"Nodes": Nodes, "Cells": Cells}
+_KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Stored, ReducedModel, Target, Truncation, Scene, Nodes, Cells)
+}
 
 
 def _put(group: Any, record: Any) -> None:
     """Arrays are datasets, records are groups, and the other fields are JSON."""
-    plain = {"type": type(record).__name__}
+    plain: dict[str, Any] = {"type": type(record).__name__}
     for name in (field.name for field in fields(record)):
         value = getattr(record, name)
         if isinstance(value, np.ndarray):
@@ -82,18 +83,17 @@ def begin(stack: ExitStack, folder: Path, key: str, stored: Stored) -> Any:
     return file
 
 
-def read(folder: Path, key: str) -> Stored | None:
-    """The stored model, if it is whole and for the inputs with this fingerprint."""
-    if (file := storage.open_for(folder / NAME, key)) is None:
-        return None
-    try:
-        with file:
-            for _ in _modes(file):  # reading them tests their checksums
-                pass
-            return _get(file)
-    except storage.DAMAGE:
-        storage.report_damage(folder / NAME)
-        return None
+def read(folder: Path, *keys: str) -> tuple[str, Stored | None]:
+    """The stored model and its fingerprint, if it is whole and that is one of `keys`."""
+    if (file := storage.open_for(folder / NAME, *keys)) is not None:
+        try:
+            with file:
+                for _ in _modes(file):  # reading them tests their checksums
+                    pass
+                return file.attrs["key"].decode(), _get(file)
+        except storage.DAMAGE:
+            storage.report_damage(folder / NAME)
+    return "", None
 
 
 def _modes(file: Any) -> Iterator[tuple[slice, Array]]:

@@ -18,12 +18,18 @@ from oed.geometry.scene import TaggedCells
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`free` says that sensors may go anywhere, so that every node is a candidate."""
+    """The settings, and the points of the tables `sensors` and `goal`.
+
+    Attributes:
+        free: sensors may go anywhere, so every node is a candidate.
+        wanted: the names of the only candidates that matter, if those are known.
+    """
 
     settings: Settings
     sensors: Sites | None
     goal: Sites | None
     free: bool
+    wanted: list[str] | None = None
 
     @property
     def tag(self) -> str | int | None:

@@ -41,7 +41,7 @@ Row = tuple[int, list[str]]
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Cells by column, with the line that each row is on. `headed` is False if names were assumed."""
+    """Cells by column, and the line of each row. Unless `headed`, the names were assumed."""
 
     columns: dict[str, list[str]]
     lines: list[int]
@@ -65,7 +65,9 @@ class Table:
                 values[row] = blank if not cell and blank is not None else self._number(cell)
             except InputError as error:
                 cure = "; or leave the cell empty" * (blank is not None)
-                raise InputError(f"line {self.lines[row]}, column {column}: {error}{cure}") from None
+                raise InputError(
+                    f"line {self.lines[row]}, column {column}: {error}{cure}"
+                ) from None
         return values
 
     def only(self, rows: Array) -> "Table":
@@ -108,7 +110,7 @@ def read_table(path: Path, needed: str) -> Table:
     text = read_text(path, limits.TABLE_BYTES)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     delimiters = declared[1] if declared else _DELIMITERS
-    found = []
+    found: list[tuple[int, int, int, str]] = []
     for delimiter in delimiters:
         for line, cells in itertools.islice(_rows(text, delimiter, False), _TITLE_LINES):
             keys = [_key(cell) for cell in cells]
@@ -122,7 +124,7 @@ def read_table(path: Path, needed: str) -> Table:
     for delimiter in delimiters if needed == "x" else "":
         if table := _without_header(text, delimiter):
             return table
-    example = "name,x,y" if needed == "x" else "name,time,value"
+    example = "name,time,value" if needed == "value" else "name,x,y"
     problem = f"no header has the column {needed}" if text.strip() else "the file is empty"
     raise InputError(f"{problem}; start with a line such as {example}")
 

@@ -40,6 +40,30 @@ class Scene:
     region: Cells | None = None
 
 
+def positions_of(nodes: Nodes) -> Array:
+    cells = nodes.cells
+    points = np.empty((nodes.dofmap.max() + 1, cells.points.shape[1]))
+    points[nodes.dofmap] = (
+        cells.basis.values(nodes.reference_nodes) @ cells.points[cells.connectivity]
+    )
+    return points
+
+
+def simplices_of(nodes: Nodes) -> Array:
+    """Straight pieces between the nodes of each cell, as rows of nodes."""
+    from scipy.spatial import Delaunay
+
+    places = nodes.reference_nodes
+    if places.shape[1] == 1:
+        order = np.argsort(places[:, 0])
+        pieces = np.column_stack([order[:-1], order[1:]])
+    else:
+        pieces = Delaunay(places).simplices
+        edges = places[pieces[:, 1:]] - places[pieces[:, :1]]
+        pieces = pieces[np.abs(np.linalg.det(edges)) > 1e-12]
+    return nodes.dofmap[:, pieces].reshape(-1, pieces.shape[1])
+
+
 def row_numbers(rows: Array) -> tuple[Array, Array]:
     """A number for each distinct set of vertices, and the first row that has each number."""
     ordered = np.sort(rows, axis=1)

@@ -212,7 +212,7 @@ def box(comm: MPI.Comm, corners: Sequence[Sequence[float]], cells: Sequence[int]
 
 
 def refined(make: Callable[[MPI.Comm], Domain], rounds: int, comm: MPI.Comm) -> Domain:
-    """The mesh that `make` gives, refined on one rank: in 3D a partition would change the result."""
+    """The mesh from `make`, refined on one rank: in 3D a partition would change the result."""
     if not rounds:
         return make(comm)
 
@@ -230,7 +230,7 @@ def refined(make: Callable[[MPI.Comm], Domain], rounds: int, comm: MPI.Comm) -> 
     serial = on_first(comm, refine)
     if serial is not None and comm.size == 1:
         return serial
-    return distributed(comm, serial and _as_arrays(serial))
+    return distributed(comm, None if serial is None else _as_arrays(serial))
 
 
 def _refined_once(coarse: Domain) -> Domain:

@@ -42,7 +42,7 @@ class Exact:
                 target = Target("field", field.norm_factor(modes))
             if with_field_goal and basis is not None:
                 target = field.target(Latent(linearized.workers, problem.visible), basis, target.Q)
-        return Reduction(linearized.model(seen, target, "exact"), modes, basis)
+        return Reduction(linearized.model(seen, target, "exact"), modes, basis, problem.visible)
 
     def _adjoint(self, field: Field) -> tuple[Array, Target | None, Array, Array | None]:
         linearized, problem = self.linearized, self.linearized.problem

@@ -8,6 +8,7 @@ from oed.pde.matrices import summed
 from oed.pde.priors import Factor, mass_matrix
 from oed.pde.spaces import Space
 from oed.reduction.latent import Latent, gram
+from oed.reduction.linearized import Reduction
 from oed.reduction.workers import Operator, Workers
 
 # An exact trace or variance costs a solve or two per node. Larger fields get random estimates.
@@ -101,3 +102,15 @@ class Field:
             squares = np.sum([(draws**2).sum(axis=1) for draws in batches], axis=0)
             return squares / VARIANCE_PROBES, float(np.sqrt(2 / VARIANCE_PROBES))
         return np.maximum(prior[layout.rows] - np.einsum("ij,ij->i", modes, modes), 0), 0.0
+
+
+def prior_variance(workers: Workers, reduction: Reduction) -> Array | None:
+    """A slab of the unknown's prior variance, if it is the goal or costs no solve."""
+    reduced, modes, factor = reduction.reduced, reduction.modes, reduction.factor
+    if not reduced.has_prior or (reduction.basis is not None and reduced.target.kind != "field"):
+        return None
+    seen = np.einsum("ij,ij->i", modes, modes)
+    if reduction.basis is None:
+        return seen
+    latent = Latent(workers, factor)
+    return seen + Field(workers, factor).unseen_variances(latent, reduction.basis, modes)[0]

@@ -22,12 +22,13 @@ class Reduction:
 
     Attributes:
         modes: a slab; the unknown is its prior mean plus `modes` z.
-        basis: a slab of what z stands for in the prior's own coordinates; None if that is all.
+        basis: a slab of what z stands for in the coordinates of `factor`; None if that is all.
     """
 
     reduced: ReducedModel
     modes: Array
     basis: Array | None
+    factor: Factor
 
 
 class Linearized:

@@ -32,10 +32,6 @@ def least_solves(linearized: Linearized) -> int:
     return linearized.sweeps(known) + (count(known) + PROBES + 2 * ROUND) * linearized.forward_sweep
 
 
-def meets(design: Design, tolerance: float) -> bool:
-    return design.value is not None and design.error <= tolerance * abs(design.value)
-
-
 class _Growth:
     def __init__(self, linearized: Linearized) -> None:
         self.linearized, self.sketch = linearized, Sketch(linearized)
@@ -91,7 +87,7 @@ def low_rank(
         design = pilot(reduced)
         error = workers.world.bcast(design.error / max(abs(design.value or 0), 1e-300))
         log.info(f"rank {sketch.basis.shape[1]}: estimated relative error {error:.1e}")
-        # The final design is not the pilot, so leave it some room.
+        # The final design need not be the pilot, so leave it some room.
         if error <= tolerance / 2 or sketch.grown == sketch.most:
             break
         needed = 1.3 * sketch.grown
@@ -109,4 +105,6 @@ def low_rank(
         )
     assert reduced.truncation is not None
     left_out = replace(reduced.truncation, spectrum=sketch.spectrum())
-    return Reduction(replace(reduced, truncation=left_out), growth.modes(), sketch.basis)
+    return Reduction(
+        replace(reduced, truncation=left_out), growth.modes(), sketch.basis, growth.visible.factor
+    )

@@ -1,0 +1,5 @@
+import sys
+
+from oed.cli import main
+
+sys.exit(main())

@@ -1,0 +1,144 @@
+"""The command line: arguments in, and one message and an exit status out."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import oed
+from oed.errors import ComputationError, InputError
+
+# Each command, the module of oed.commands that has it, and its line of help.
+_COMMANDS = {
+    "design": ("designing", "choose sensors"),
+    "evaluate": ("designing", "score a given design"),
+    "infer": ("inferring", "the posterior of the unknown and of the goal, from readings"),
+    "simulate": ("inferring", "make up noisy readings, to rehearse a campaign"),
+    "check": ("checking", "validate, test derivatives, estimate time and memory"),
+    "new": ("starting", "write a commented starting problem"),
+}
+_STACK = {"dolfinx", "mpi4py", "petsc4py", "slepc4py", "ufl", "basix"}
+_SECONDS_TO_AGREE = 2.0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="oed", description="Find out where to measure.")
+    parser.add_argument("--version", action="version", version=f"oed {oed.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (_, summary) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        add = command.add_argument
+        add("--traceback", action="store_true", help="show where in oed a failure arose")
+        if name == "new":
+            add("name", type=Path, metavar="NAME", help="the file to write is NAME.toml")
+            add("--mesh", type=Path, metavar="FILE", help="fit the problem to this mesh")
+            continue
+        add("problem", type=Path, metavar="PROBLEM", help="a problem file")
+        if name == "infer":
+            add("data", type=Path, metavar="READINGS", help="a CSV file of readings")
+        if name in ("design", "evaluate"):
+            add("--data", type=Path, metavar="READINGS", help="count readings already taken")
+        if name in ("evaluate", "simulate"):
+            add("--sensors", required=name == "evaluate", metavar="A,B,C", help="names, or a CSV")
+        if name == "evaluate":
+            add("--weights", metavar="1,2,1", help="one for each sensor (default 1)")
+        if name == "simulate":
+            add("--truth", metavar="VALUE", help="as unknown.value (default: a draw of the prior)")
+            add("--seed", type=int, default=0, help="of the noise; design.seed is that of the draw")
+        add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+        add("--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help="change a key")
+        add("--json", action="store_true", help="print result.json and nothing else")
+        add("--no-report", action="store_true", help="draw no figures")
+    return parser
+
+
+class _Messages(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "oed: " + "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    # Threads gain little on these sizes, and they compete with MPI ranks for the cores.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
+    # Libraries print as they like, but standard output is for the result alone.
+    with open(os.dup(1), "w", errors="backslashreplace") as output:
+        os.dup2(2, 1)
+        failures = None
+        try:
+            world = _world(needed=options.command != "new")
+            failures = world and world.Dup()
+            first = world is None or world.rank == 0
+            handler, log = logging.StreamHandler(), logging.getLogger("oed")
+            handler.setFormatter(_Messages())
+            log.addHandler(handler)
+            log.setLevel(logging.INFO if first else logging.CRITICAL)
+            log.propagate = False
+            signal.signal(signal.SIGTERM, _terminated)
+            module = import_module(f"oed.commands.{_COMMANDS[options.command][0]}")
+            text = getattr(module, options.command)(options, world)
+        except (Exception, KeyboardInterrupt) as error:
+            if options.traceback:
+                traceback.print_exc()
+            return _fail(failures, *_explain(error))
+        if first:
+            with suppress(BrokenPipeError), output:
+                output.write(text)
+    return 0
+
+
+def _world(needed: bool) -> Any:
+    try:
+        from mpi4py import MPI
+    except ImportError:
+        if needed:
+            raise
+        return None
+    return MPI.COMM_WORLD
+
+
+def _terminated(number: int, _: object) -> None:
+    """Every file is whole at every moment, so there is nothing to tidy up."""
+    if logging.getLogger("oed").isEnabledFor(logging.INFO):
+        os.write(2, b"oed: stopped; the same command resumes from what was saved\n")
+    os._exit(128 + number)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, InputError | ComputationError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted; the same command resumes from what was saved", 130
+    if isinstance(error, MemoryError):
+        return "out of memory; use more ranks, a coarser mesh or the low-rank route", 1
+    if isinstance(error, ImportError) and (error.name or "").split(".")[0] in _STACK:
+        return f"this needs DOLFINx ({error}); load it, or install oed with its extra [solver]", 1
+    said = " ".join(str(error).split())[:300]
+    return f"{type(error).__name__}: {said}; --traceback shows where it arose", 1
+
+
+def _fail(comm: Any, message: str, status: int) -> int:
+    """One message, whether every rank has failed or only this one."""
+    together = True
+    if comm is not None and comm.size > 1:
+        others = comm.Ibarrier()
+        # Of several that fail, the lowest rank speaks first and so ends the rest.
+        end = time.monotonic() + _SECONDS_TO_AGREE + 0.5 * min(comm.rank, 6)
+        while not (together := others.Test()) and time.monotonic() < end:
+            time.sleep(0.01)
+    if comm is None or comm.rank == 0 or not together:
+        print(f"oed: error: {message}", file=sys.stderr, flush=True)
+    if not together:
+        time.sleep(0.2)  # for the launcher to pass the message on
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        _world(True).Abort(status)
+    return status

@@ -1,0 +1,121 @@
+"""One run of a command: its inputs, its folder, its ranks and its clock."""
+
+import math
+import os
+import platform
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from oed import limits
+from oed.candidates import Candidates, Readings
+from oed.design.reduced import ReducedModel
+from oed.errors import at
+from oed.files import folder
+from oed.files.sites import Sheet, read_sheet
+from oed.files.study import Study, read_study
+from oed.parallel import from_first, on_first
+
+if TYPE_CHECKING:
+    from oed.files.problem_file import Built
+    from oed.reduction.groups import Groups
+
+
+class Run:
+    """Loads DOLFINx and builds the problem only if `built` is asked for."""
+
+    def __init__(self, options: Namespace, world: Any) -> None:
+        self.options, self.world, self.folder = options, world, Path(options.out)
+        self.seconds: dict[str, float] = {}
+        designing = options.command in ("design", "check")
+        self.study: Study = read_study(options.problem, options.set, designing)
+        self.settings, data = self.study.settings, getattr(options, "data", None)
+        self.sheet: Sheet | None = data and read_sheet(
+            data, self.settings["model"].get("time_step")
+        )
+        self.groups: Groups | None = None
+        self.key = from_first(world, self.study.key)
+
+    @property
+    def tolerance(self) -> float:
+        return float(self.settings["solver"].get("tolerance", 1e-8))
+
+    @property
+    def monitored(self) -> bool:
+        return self.sheet is not None and "monitor" in self.settings["inference"]
+
+    def readings(self, candidates: Candidates, plane: tuple[float, ...]) -> Readings | None:
+        sheet = self.sheet
+        return None if sheet is None else sheet.readings(candidates, plane, not self.study.free)
+
+    def can_add(self, readings: Readings, reduced: ReducedModel) -> bool:
+        """Whether a model made without the readings is all that counting them needs."""
+        plain = not self.monitored and "dynamics_std" not in self.settings["inference"]
+        return plain and reduced.affine and reduced.slots(readings) is not None
+
+    def reads(self, path: Path) -> bool:
+        """Whether `path` is one of the tables that this run took in."""
+        names = [self.settings[table].get("file") for table in ("sensors", "goal")]
+        inputs = [self.settings.file(name) for name in names if name]
+        inputs += [Path(getattr(self.options, "sensors", None) or ".")]
+        return os.path.realpath(path) in map(os.path.realpath, inputs)
+
+    def claim_folder(self) -> None:
+        on_first(self.world, lambda: folder.claim(self.folder))
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - began
+
+    @cached_property
+    def built(self) -> "Built":
+        with self.timing("setup"):
+            cells = on_first(self.world, self.study.read_cells)
+            here = self.world.allgather(platform.node()).count(platform.node())
+            with at(self.settings.path):
+                count = from_first(
+                    self.world, lambda: self._group_count(here, *self.study.size(cells))
+                )
+                from oed.files.problem_file import build
+                from oed.reduction.groups import Groups
+
+                with at("solver"):
+                    self.groups = groups = Groups(self.world, count)
+            if count > 1:
+                leaders = self.world.Split(groups.comm.rank)
+                cells = from_first(leaders, lambda: cells)
+                leaders.Free()
+            return build(self.study, cells, groups.comm, self.world, self.folder)
+
+    def _group_count(self, here: int, cells: int, unknowns: int, dimension: int) -> int:
+        """As many groups as memory allows: they share work far better than a partition does.
+
+        `here` is the number of ranks that share this machine's memory.
+        """
+        ranks, least = self.world.size, 300 * cells + 1000 * unknowns
+        limits.must_fit(
+            "the mesh", least * here / ranks, "lower cells or refine, or use more nodes"
+        )
+        if "groups" in self.settings["solver"]:
+            return int(self.settings["solver"]["groups"])
+        need = least + 5e8
+        if self.settings["solver"].get("petsc", {}).get("pc_type", "lu") in ("lu", "cholesky"):
+            need += 250 * unknowns ** (4 / 3) if dimension == 3 else 10_000 * unknowns
+        most = ranks // math.ceil(need / (0.6 * limits.machine_memory() / here))
+        if isinstance(vector := self.settings["unknown"].get("value"), list) and unknowns > 20_000:
+            most = min(most, len(vector))
+        return max(count for count in range(1, max(most, 1) + 1) if ranks % count == 0)
+
+    @property
+    def solves(self) -> int:
+        if self.groups is None:
+            return 0
+        from oed.pde.solvers import Solver
+
+        return self.groups.total(Solver.count)
