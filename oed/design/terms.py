@@ -4,6 +4,7 @@ Everything goes through square roots of P, so values stay positive and accurate 
 are nearly free of noise or redundant.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,14 +100,19 @@ class Term:
                 result[part] += ((self.Q - seen @ directions) ** 2).sum(axis=(1, 2))
         return result
 
+    def response(self, root: Root) -> Callable[[Array], Array]:
+        """The linear map of rows whose squared norm is what more weight on them would gain."""
+        if self.Q is None:
+            return root
+        pulled = root.covariance(self.Q).T
+        return lambda rows: rows @ pulled
+
     def gradient(self, root: Root) -> Array:
         """The derivative with respect to each candidate's weight."""
         count, times, size = self.rows.shape
-        pulled = None if self.Q is None else root.covariance(self.Q).T
-        result = np.empty(count)
+        respond, result = self.response(root), np.empty(count)
         for part in chunks(count, times * size, 2**18):
-            rows = flatten(self.rows[part])
-            response = root(rows) if pulled is None else rows @ pulled
+            response = respond(flatten(self.rows[part]))
             result[part] = np.einsum("ij,ij->i", response, response).reshape(-1, times).sum(axis=1)
         return -self.sign * result
 

@@ -61,7 +61,7 @@ class Cells:
         corners = self.points[self.connectivity[cells]]
         return (corners - corners[:, :1]).mT @ self.basis.gradients(places)
 
-    def _project(self, cells: Array, points: Array) -> Located:
+    def project(self, cells: Array, points: Array) -> Located:
         """The place in each cell that is nearest to its point, by projected Gauss-Newton."""
         corners = self.points[self.connectivity[cells]]
         origins = corners[:, 0]
@@ -83,7 +83,7 @@ class Cells:
 
     def locate(self, points: Array) -> Located:
         """The nearest place in the mesh to each of `points`, (p, dimension)."""
-        found = self._project(self._tree.query(points)[1], points)
+        found = self.project(self._tree.query(points)[1], points)
         rounding = 1e-12 * self.radii[found.cell] + 4 * EPSILON * np.abs(points).max(axis=1)
         missed = np.flatnonzero(found.distance > rounding)
         for part in chunks(len(missed), 1, 1024):
@@ -102,7 +102,7 @@ class Cells:
         close = gaps <= found.distance[owners]
         owners, cells = owners[close], cells[close]
         for part in chunks(len(cells), 32):
-            tried = self._project(cells[part], points[owners[part]])
+            tried = self.project(cells[part], points[owners[part]])
             order = np.lexsort((tried.distance, owners[part]))
             best = order[np.unique(owners[part][order], return_index=True)[1]]
             best = best[tried.distance[best] < found.distance[owners[part][best]]]

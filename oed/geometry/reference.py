@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cache
+from math import factorial
 
 import numpy as np
 
@@ -68,6 +69,22 @@ def nearest_inside(shape: str, jacobians: Array, targets: Array) -> Array:
     return best
 
 
+def halves(shape: str, pieces: Array) -> Array:
+    """Cut pieces of a reference cell across their longest edges: all first halves, then the rest.
+
+    A piece, (dimension + 1, dimension), lists the images of the origin and of the unit vectors.
+    """
+    edges = np.array(list(itertools.combinations(range(pieces.shape[1]), 2)))
+    edges = edges if is_simplex(shape) else edges[edges[:, 0] == 0]
+    spans = pieces[:, edges[:, 1]] - pieces[:, edges[:, 0]]
+    each, longest = np.arange(len(pieces)), (spans**2).sum(axis=2).argmax(axis=1)
+    half, (start, end) = spans[each, longest] / 2, edges[longest].T
+    near, far = pieces.copy(), pieces.copy()
+    near[each, end] -= half
+    far[each, start] += half
+    return np.concatenate([near, far if is_simplex(shape) else near + half[:, None]])
+
+
 class Lagrange:
     """The polynomials on a reference cell that are 1 at one of `nodes` and 0 at the others."""
 
@@ -79,6 +96,7 @@ class Lagrange:
             if len(self._powers) >= len(nodes):
                 break
         self.degree, self._centre = degree, centre(shape)
+        self._shape, self._nodes = shape, nodes
         self._coefficients = np.linalg.inv(self._monomials(nodes, self._powers))
 
     def _monomials(self, points: Array, powers: Array) -> Array:
@@ -88,6 +106,14 @@ class Lagrange:
     def values(self, points: Array) -> Array:
         """(points, nodes)"""
         return self._monomials(points, self._powers) @ self._coefficients
+
+    def to_bernstein(self) -> Array:
+        """The matrix from nodal values to control values, whose convex hull holds all values."""
+        used = self._powers.sum(axis=1, keepdims=True) if is_simplex(self._shape) else self._powers
+        exponents = np.hstack([self._powers, self.degree - used])
+        products = (margins(self._shape, self._nodes)[:, None] ** exponents).prod(axis=2)
+        products /= np.vectorize(factorial, otypes=[float])(exponents).prod(axis=1)
+        return np.linalg.inv(products / products.sum(axis=1, keepdims=True))
 
     def gradients(self, points: Array) -> Array:
         """(points, nodes, reference dimension)"""

@@ -50,6 +50,16 @@ class Landscape:
     criterion: Criterion
     nodes: Nodes
 
+    def at(self, found: Located) -> Criterion:
+        """The criterion whose candidates are at these places."""
+        stencils, terms = self.nodes.stencils(found), self.criterion.terms
+        moved = tuple(replace(term, rows=_interpolate(stencils, term.rows)) for term in terms)
+        return replace(self.criterion, terms=moved)
+
+    def worth(self, found: Located) -> float:
+        """What more weight on all these sensors would gain: the scale for other gains."""
+        return -float(self.at(found).value_and_gradient(np.ones(len(found.cell)))[1].sum())
+
     def __call__(self, found: Located, weight: float = 1.0) -> tuple[float, Array]:
         """The value with a sensor of this `weight` at each place, and its spatial gradient."""
         indices, shares = self.nodes.stencils(found)

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oed import limits
-from oed.arrays import Array, distances, finite
+from oed.arrays import Array, chunks, distances, finite
 from oed.design.effort import Deadline
-from oed.design.positions.descent import descend
+from oed.design.positions.descent import Energy, descend
 from oed.design.positions.field import Landscape
-from oed.design.positions.region import Region
+from oed.design.positions.region import Region, nearest
 from oed.errors import InputError, positive, whole
 from oed.geometry.cells import Located
 
@@ -58,12 +58,27 @@ class Flow:
             width = self.repulsion_length or 0.01 * size
             points = ensembles.reshape(-1, dimension)
             owners = np.repeat(np.arange(sensors), particles)
-            kernel = np.exp(-(np.minimum(distances(points, points) / width, 30) ** 2) / 2)
-            kernel *= (owners[:, None] != owners) * self.repulsion / particles
-            value += float(kernel.sum()) / particles
-            pulls = kernel @ points - kernel.sum(axis=1)[:, None] * points
+            points, pulls = points - points.mean(axis=0), np.empty_like(points)
+            for part in chunks(len(points), len(points), 2**15):
+                kernel = np.exp(-(np.minimum(distances(points[part], points) / width, 30) ** 2) / 2)
+                kernel *= (owners[part, None] != owners) * (self.repulsion / particles)
+                value += float(kernel.sum()) / particles
+                pulls[part] = kernel @ points - kernel.sum(axis=1)[:, None] * points[part]
             velocity += (2 * pulls / width**2).reshape(ensembles.shape)
         return value, velocity
+
+    def energy(self, landscape: Landscape, budget: int, particles: int) -> Energy:
+        """Scaled so that its gradient is the paper's velocity, where B weighs the utility."""
+        scale, size = budget * particles, landscape.nodes.cells.diameter
+
+        def energy(found: Located) -> tuple[float, Array]:
+            value, gradient = landscape(found, 1 / particles)
+            ensembles = found.position.reshape(-1, particles, gradient.shape[1])
+            extra, velocity = self.regularisers(ensembles, size)
+            gradient = scale * gradient + velocity.reshape(gradient.shape)
+            return scale * value + particles * extra, gradient
+
+        return energy
 
     def run(
         self,
@@ -71,37 +86,32 @@ class Flow:
         region: Region,
         sites: Array,
         budget: int,
+        slack: float,
         rng: np.random.Generator,
         deadline: Deadline,
     ) -> Array:
         """The particles at each step: (steps + 1, sensors, particles, dimension).
 
-        `sites` are points in the region, to start from.
+        `sites` are points in the region, to start from. A gain in value under `slack` is none.
         """
         shape, size = (budget, self.particles, sites.shape[1]), region.cells.diameter
         if self.start is None:
             limits.at_most("particles", budget * self.particles, limits.PARTICLES, "use fewer")
-            anchors = sites[rng.integers(len(sites), size=budget * self.particles)]
+            # One from each stretch of the sites, so that each optimum draws its fair share.
+            anchors = rng.permutation(sites[_stratified(len(sites), budget * self.particles, rng)])
             points = anchors + region.cells.radii.mean() * rng.uniform(-0.5, 0.5, anchors.shape)
         else:
             points = finite("start", self.start)
-            if points.ndim != 3 or points.shape[::2] != shape[::2]:
-                raise InputError("start must have the shape (budget, particles, dimension)")
+            if points.ndim != 3 or points.shape[::2] != shape[::2] or not points.size:
+                raise InputError(
+                    f"start must have the shape ({budget}, particles, {shape[2]}): the budget, "
+                    f"the particles of each sensor and the dimension, not {points.shape}"
+                )
             shape, points = points.shape, points.reshape(-1, shape[2])
-            anchors = sites[[distances(point[None], sites).argmin() for point in points]]
-        particles = shape[1]
-
-        def energy(found: Located) -> tuple[float, Array]:
-            """Scaled so that its gradient is the paper's velocity, where B weighs the utility."""
-            value, gradient = landscape(found, 1 / particles)
-            extra, velocity = self.regularisers(found.position.reshape(shape), size)
-            scale = budget * particles
-            return scale * value + particles * extra, scale * gradient + velocity.reshape(
-                points.shape
-            )
-
-        path = []
-        moves = descend(energy, region.project, region.project(points, anchors), size, self.step)
+            anchors = nearest(sites, points)
+        path, energy = [], self.energy(landscape, budget, shape[1])
+        start = region.project(points, anchors)
+        moves = descend(energy, region.project, start, size, slack * len(points), self.step)
         for found, _ in itertools.islice(moves, self.steps + 1):
             path.append(found.position.reshape(shape))
             if deadline.passed:
@@ -109,25 +119,19 @@ class Flow:
         return np.array(path)
 
 
-def gather(particles: Array, budget: int) -> Array:
-    """`budget` positions that stand for a cloud: Ward clusters, with sensors in proportion.
+def _stratified(size: int, count: int, rng: np.random.Generator) -> Array:
+    """One index from each of `count` equal stretches of range(size)."""
+    return ((np.arange(count) + rng.random(count)) * size / count).astype(int)
+
+
+def gather(points: Array, weights: Array, budget: int) -> Array:
+    """`budget` of the points, such that each cluster has about its share of the `weights`.
 
     An ensemble often splits over several optima, so its own mean is no position for a sensor.
+    The leaves of Ward's tree list every cluster in one piece: take even quantiles along them.
     """
-    from scipy.cluster.hierarchy import fcluster, ward
+    from scipy.cluster.hierarchy import leaves_list, ward
 
-    if len(particles) == 1:
-        return particles
-    labels = fcluster(ward(particles), budget, "maxclust")
-    members = [particles[labels == label] for label in np.unique(labels)]
-    centres = np.array([np.median(cluster, axis=0) for cluster in members])
-    shares = np.array([len(cluster) for cluster in members]) / len(particles)
-    return centres[apportion(shares, budget)]
-
-
-def apportion(shares: Array, count: int) -> Array:
-    """`count` indices, each about as often as its share says (largest remainders)."""
-    quotas = count * shares / shares.sum()
-    seats = np.floor(quotas).astype(int)
-    seats[np.argsort(seats - quotas, kind="stable")[: count - seats.sum()]] += 1
-    return np.repeat(np.arange(len(shares)), seats)
+    order = leaves_list(ward(points)) if len(points) > 1 else np.zeros(1, dtype=int)
+    quantiles = (np.arange(budget) + 0.5) / budget * weights.sum()
+    return points[order[np.searchsorted(np.cumsum(weights[order]), quantiles)]]

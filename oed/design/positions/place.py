@@ -7,27 +7,30 @@ from typing import Any
 import numpy as np
 
 from oed import limits
-from oed.arrays import Array, distances
+from oed.arrays import Array
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
 from oed.design.evaluation import Unreduced, need_reduced
-from oed.design.positions.descent import descend
+from oed.design.positions.bound import tangent_bound
+from oed.design.positions.descent import Energy, polish
 from oed.design.positions.field import Landscape, nodes_of, sensors_at
-from oed.design.positions.flow import Flow, apportion, gather
+from oed.design.positions.flow import Flow, gather
 from oed.design.positions.region import Condition, Region
+from oed.design.positions.starts import Starts
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, describe
-from oed.design.subset.incumbent import Subset
-from oed.design.subset.rules import Rules
-from oed.design.subset.search import greedy, multistart
 from oed.design.weights.active_points import Insertion
-from oed.design.weights.allowance import Allowance, Run
-from oed.design.weights.measures import clusters
+from oed.design.weights.allowance import Allowance
 from oed.design.weights.weigh import may_be_singular, solve, starting_weights
 from oed.errors import InputError, one_of, positive, whole
 from oed.geometry.cells import Cells, Located
+from oed.progress import log
 
 METHODS = ("auto", "flow")
+RANDOM_STARTS = 3
+# Gains that count as none, as shares of the sensors' worth: to rank starts, to end the flow, and
+# for the answer.
+ROUGH, SETTLED, FINE = 1e-3, 1e-6, 1e-7
 
 
 def place(
@@ -45,7 +48,9 @@ def place(
     """Put `budget` sensors anywhere in the domain. The model's candidates must be all the nodes.
 
     Args:
-        method: "auto" polishes the best designs on the nodes; "flow" moves particles.
+        budget: fewer are placed, with a warning, only where `min_distance` leaves no room.
+        method: "auto" polishes the best designs on the nodes; "flow" moves particles, and then
+            the sensors that they gather into.
         where: a condition on coordinates x, of shape (dimension, points).
         flow: settings for the method "flow".
     """
@@ -54,6 +59,8 @@ def place(
     limits.at_most("budget", whole("budget", budget), limits.FREE_SENSORS, "use weights")
     if flow is not None and method != "flow":
         raise InputError("settings of the flow need method = 'flow'; set it, or drop them")
+    if not (where is None or callable(where) or isinstance(where, Cells)):
+        raise InputError("where must be a function of the coordinates, such as lambda x: x[0] < 1")
     deadline, nodes = Deadline.after(positive("time_limit", time_limit)), nodes_of(reduced)
     spacing = positive("min_distance", min_distance, or_zero=True)
     region = Region(nodes.cells, spacing=spacing)
@@ -69,73 +76,90 @@ def place(
     sites = reduced.candidates.positions[inside]
     landscape = Landscape(Criterion.of(reduced, criterion), nodes)
     on_sites = landscape.criterion if where is None else landscape.criterion.restricted(inside)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+
     allowance = Allowance(total=budget)
-    start = starting_weights(on_sites, allowance, reduced.has_prior)
+    even = starting_weights(on_sites, allowance, reduced.has_prior)
     relaxed = solve(
-        on_sites, allowance, start, deadline.share(0.25), Insertion(500, sites), 200,
+        on_sites, allowance, even, deadline.share(0.25), Insertion(500, sites), 200,
         may_be_singular=may_be_singular(reduced),
     )  # fmt: skip
-    rng, details = np.random.default_rng(whole("seed", seed, 0)), dict[str, Any]()
+    bound = relaxed.bound
+    # With linear elements the gain peaks at a node. With others it may peak between them.
+    between_nodes = where is None and nodes.basis.degree > 1
+    if between_nodes and relaxed.witness is not None:
+        support = np.flatnonzero(relaxed.witness)
+        found = nodes.cells.locate(sites[support])
+        bound = tangent_bound(landscape, found, relaxed.witness[support], budget)
+
+    def tightened(found: Located) -> float:
+        """The bound, which a design that is as good as the convex one may raise."""
+        value, weights = landscape(found)[0], np.ones(len(found.cell))
+        if between_nodes and value <= relaxed.objective + 1e-9 * abs(value):
+            return max(bound, tangent_bound(landscape, found, weights, budget))
+        return bound
+
+    starts, details = Starts(region, sites, budget), dict[str, Any]()
+    energy: Energy = landscape
     if method == "flow":
-        path = (flow or Flow()).run(landscape, region, sites, budget, rng, deadline.share(0.9))
-        details = {"steps": len(path) - 1, "particles": path}
-        starts = [gather(path[-1].reshape(-1, sites.shape[1]), budget)]
+        flow = flow or Flow()
+        gains = -on_sites.value_and_gradient(relaxed.weights)[1]
+        # A particle that reads nothing, as on a Dirichlet boundary, would never move.
+        live, slack = sites[gains >= 1e-6 * gains.max()], SETTLED * float(gains @ relaxed.weights)
+        path = flow.run(landscape, region, live, budget, slack, rng, deadline.share(0.7))
+        details, cloud = {"steps": len(path) - 1, "particles": path}, np.vstack(path[-1])
+        trials = iter([starts.near(gather(cloud, np.ones(len(cloud)), budget))])
+        energy = flow.energy(landscape, budget, 1)
     else:
-        starts = list(_starts(on_sites, relaxed, sites, region, budget, rng, deadline.share(0.6)))
-    best: tuple[float, Located] | None = None
-    for points in starts:
-        anchors = sites[[distances(point[None], sites).argmin() for point in points]]
-        found = region.separate(points, anchors, tries=400)
-        if found is None or (best is not None and deadline.passed):
-            continue
-        for there, value in descend(landscape, region.separate, found, nodes.cells.diameter):
-            if best is None or value < best[0]:
-                best = value, there
-            if deadline.passed or method == "flow":
-                break
-    if best is None:
-        raise InputError(
-            f"found no room for {budget} sensors at min_distance = {spacing:g}; lower one of them"
+        trials = _trials(starts, on_sites, relaxed.weights, rng, deadline)
+    polished = []
+    for start in trials:
+        slack = ROUGH * landscape.worth(start)
+        found, value = polish(energy, region, start, slack, rng, deadline.share(0.2))
+        polished.append((found, value))
+        if method == "auto" and where is None and value - tightened(found) <= 1e-9 * abs(value):
+            break
+    if all(len(found.cell) < budget for found, _ in polished):
+        packed = starts.packed()
+        polished.append((packed, energy(packed)[0]))
+    best = min(polished, key=lambda pair: (-len(pair[0].cell), pair[1]))[0]
+    best = polish(energy, region, best, FINE * landscape.worth(best), rng, deadline)[0]
+    if len(best.cell) < budget:
+        log.warning(
+            f"found room for only {len(best.cell)} of the {budget} sensors at min_distance = "
+            f"{spacing:g}; lower it to place them all"
         )
-    points = best[1].position
-    placed = sensors_at(reduced, points[np.lexsort(points.T[::-1])])
     used = "polish" if method == "auto" else method
-    design = describe(
-        placed, Criterion.of(placed, criterion), np.arange(budget), None, used, **details
-    )
-    if design.value is None:
-        raise InputError(
-            f"with no prior, {budget} sensors do not determine the goal; raise the budget"
-        )
-    # The gain is convex in a sensor's row, and linear elements mix the rows of their nodes.
-    everywhere = where is None and nodes.basis.degree <= 1
-    return replace(design, indices=None).bounded(relaxed.bound, "all" if everywhere else "nodes")
+    design = _described(reduced, best.position, criterion, used, details)
+    return design.bounded(tightened(best), "all" if where is None else "nodes")
 
 
-def _starts(
-    criterion: Criterion,
-    relaxed: Run,
-    sites: Array,
-    region: Region,
-    budget: int,
+def _trials(
+    starts: Starts,
+    on_sites: Criterion,
+    weights: Array,
     rng: np.random.Generator,
     deadline: Deadline,
-) -> Iterator[Array]:
-    """Designs worth polishing: the best on the nodes, the rounded convex one, and random ones."""
-    count = len(sites)
-    rules = Rules(
-        budget, np.ones(count, dtype=bool), np.ones(count), positions=sites,
-        spacing=region.spacing, repeats=True,
-    )  # fmt: skip
-    first = Subset.scored(criterion, greedy(criterion, rules, [], deadline))
-    seed = int(rng.integers(2**31))
-    best = multistart(criterion, rules, first, deadline, patience=2, seed=seed)
-    if len(best.sensors) == budget:
-        yield sites[list(best.sensors)]
-    support = np.flatnonzero(relaxed.weights)
-    centres, totals = clusters(
-        sites[support], relaxed.weights[support], 4 * region.cells.radii.max()
-    )
-    yield centres[apportion(totals, budget)]
-    for _ in range(3):
-        yield sites[rng.choice(count, budget, replace=count < budget)]
+) -> Iterator[Located]:
+    """The convex design's `weights` rounded, the best design on the nodes, and random ones."""
+    support = np.flatnonzero(weights)
+    if len(support):
+        yield starts.near(gather(starts.sites[support], weights[support], starts.budget))
+    yield starts.on_nodes(on_sites, int(rng.integers(2**31)), deadline.share(0.7))
+    for _ in range(RANDOM_STARTS):
+        if not deadline.passed:
+            yield starts.random(rng)
+
+
+def _described(
+    reduced: ReducedModel, points: Array, criterion: str, method: str, details: dict[str, Any]
+) -> Design:
+    placed = sensors_at(reduced, points[np.lexsort(points.T[::-1])])
+    everyone = np.arange(len(points))
+    design = describe(placed, Criterion.of(placed, criterion), everyone, None, method, **details)
+    if design.value is None:
+        raise InputError(
+            f"with no prior, {len(points)} sensors do not determine the goal; raise the budget, "
+            "or give a prior"
+        )
+    return replace(design, indices=None)

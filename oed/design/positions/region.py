@@ -1,11 +1,12 @@
 """Where sensors may go, and the way back for one that has strayed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from oed.arrays import Array, distances
+from oed.errors import InputError
 from oed.geometry.cells import Cells, Located
 
 Condition = Callable[[Array], Array]
@@ -16,18 +17,42 @@ class Region:
     """The part of `cells` where a condition holds, for sensors at least `spacing` apart.
 
     The condition takes coordinates as (dimension, points), as in DOLFINx. `part` narrows the
-    cells to some others that lie in them, such as a wall.
+    cells to some others that lie in them, such as a wall. `held` confines each sensor to one
+    cell of the mesh and one of `part`.
     """
 
     cells: Cells
     condition: Condition | None = None
     part: Cells | None = None
     spacing: float = 0.0
+    held: tuple[Array, Array] | None = None
+
+    def locate(self, points: Array) -> Located:
+        """The nearest places in the cells, whatever the condition says."""
+        if self.held is None:
+            return self.cells.locate(
+                points if self.part is None else self.part.locate(points).position
+            )
+        if self.part is not None:
+            points = self.part.project(self.held[1], points).position
+        return self.cells.project(self.held[0], points)
+
+    def held_at(self, found: Located, rng: np.random.Generator) -> "Region":
+        """The region in which each sensor keeps to one of the cells that touch it."""
+        nudges = 1e-4 * self.cells.radii[found.cell, None] * rng.normal(size=found.position.shape)
+        own = (self.part or self.cells).locate(found.position + nudges).cell
+        around = own if self.part is None else self.cells.locate(self.part.centres[own]).cell
+        return replace(self, held=(around, own))
 
     def meets(self, points: Array) -> Array:
         if self.condition is None:
             return np.ones(len(points), dtype=bool)
-        return np.broadcast_to(self.condition(points.T), len(points)).astype(bool)
+        answers = np.asarray(self.condition(points.T), dtype=bool)
+        if answers.shape not in ((), (len(points),)):
+            raise InputError(
+                "where must give one truth value for each point; x[0] holds their first coordinates"
+            )
+        return np.broadcast_to(answers, len(points))
 
     def holds(self, nodes: Array) -> Array:
         """Which of the mesh's own `nodes` are in the region."""
@@ -35,6 +60,14 @@ class Region:
             return self.meets(nodes)
         found = self.part.locate(nodes)
         return self.meets(nodes) & (found.distance <= 1e-6 * self.part.radii[found.cell])
+
+    def _edge(self, inner: Array, outer: Array, halvings: int = 36) -> Array:
+        """The last points that meet the condition on the way from `inner` to `outer`."""
+        for _ in range(halvings):
+            middle = (inner + outer) / 2
+            inside = self.meets(middle.reshape(-1, middle.shape[-1])).reshape(*middle.shape[:-1], 1)
+            inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+        return inner
 
     def _back_to_condition(self, points: Array, anchors: Array) -> Array:
         """Nearly the nearest points that meet the condition, which `anchors` do.
@@ -45,67 +78,95 @@ class Region:
         fan = rng.standard_normal((24, dimension))
         fan[0] = 0.0
         best = anchors
-        for spread in 0.3 ** np.arange(7 if dimension > 1 else 1):
+        for level in range(7 if dimension > 1 else 0):
             reach = np.linalg.norm(best - points, axis=1)[:, None, None]
-            inner = best[:, None] + spread * reach * fan
-            outer = np.broadcast_to(points[:, None], inner.shape)
+            inner = best[:, None] + 0.3**level * reach * fan
             valid = self.meets(inner.reshape(-1, dimension)).reshape(inner.shape[:2])
-            for _ in range(36):
-                middle = (inner + outer) / 2
-                inside = self.meets(middle.reshape(-1, dimension)).reshape(*valid.shape, 1)
-                inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+            inner = self._edge(inner, points[:, None], 8 + 3 * level)
             gaps = np.where(valid, np.linalg.norm(inner - points[:, None], axis=2), np.inf)
             best = inner[np.arange(len(points)), gaps.argmin(axis=1)]
-        return best
+        return self._edge(best, points)
 
     def project(self, points: Array, anchors: Array) -> Located:
         """Each point, or a near one in the region; failing that its anchor, which is in it."""
-        points = points.copy()
-        for _ in range(3):
-            stray = ~self.meets(points)
-            if stray.any():
-                points[stray] = self._back_to_condition(points[stray], anchors[stray])
-            found = self.cells.locate(
-                points if self.part is None else self.part.locate(points).position
-            )
-            points, stray = found.position, ~self.meets(found.position)
-            if not stray.any():
-                return found
-        return self.cells.locate(np.where(stray[:, None], anchors, points))
+        points, stray = points.copy(), ~self.meets(points)
+        if stray.any():
+            points[stray] = self._back_to_condition(points[stray], anchors[stray])
+        found = self.locate(points)
+        stray = ~self.meets(found.position)
+        if not stray.any():
+            return found
+        # These are past a corner between a wall and the condition's edge: go back towards it.
+        points = found.position
+        points[stray] = self._edge(anchors[stray], points[stray])
+        found = self.locate(points)
+        stray = ~self.meets(found.position)
+        if stray.any():
+            points = np.where(stray[:, None], anchors, found.position)
+            found = self.locate(points)._replace(position=points)
+        return found
 
-    def _gaps(self, points: Array) -> Array:
-        return distances(points, points) + np.diag(np.full(len(points), np.inf))
+    def separate(self, points: Array, anchors: Array, tries: int = 12) -> Located | None:
+        """Like `project`, but with all sensors `spacing` apart; None if pushing does not do it.
 
-    def separate(self, points: Array, anchors: Array, tries: int = 40) -> Located | None:
-        """Like `project`, but with all sensors `spacing` apart; None if pushing does not do it."""
-        found = self.project(points, anchors)
-        for attempt in range(tries if self.spacing else 0):
-            points, gaps = found.position, self._gaps(found.position)
+        Each try moves `points` as little as it can, given the tangent planes of the pairs that
+        clashed and of the walls that were hit.
+        """
+        trial, found = points, self.project(points, anchors)
+        if not self.spacing:
+            return found
+        pairs = np.zeros((len(points),) * 2, dtype=bool)
+        walls: list[tuple[int, Array, Array]] = []
+        for attempt in range(tries):
+            here = found.position
+            gaps = distances(here, here) + np.diag(np.full(len(here), np.inf))
             if gaps.min() >= self.spacing:
                 return found
-            first, second = np.nonzero(np.triu(gaps < self.spacing * (1 + 1e-3), 1))
-            jitter = np.random.default_rng(attempt).standard_normal((len(first), points.shape[1]))
-            apart = points[first] - points[second] + 1e-12 * self.spacing * jitter
-            apart /= np.maximum(np.linalg.norm(apart, axis=1, keepdims=True), 1e-300)
-            moves = _smallest_moves(
-                first, second, apart, self.spacing - gaps[first, second], points
-            )
-            # Overshooting a little more each time gets past walls that push back.
-            found = self.project(points + (1 + 1e-3 * 1.5 ** min(attempt, 16)) * moves, points)
-        return None if self.spacing else found
+            if attempt and attempt % 12 == 0:  # old tangent planes say nothing this far away
+                points, trial, pairs, walls = here, here, np.zeros_like(pairs), []
+            pairs |= np.triu(gaps < self.spacing * (1 + 1e-3))
+            hit = np.linalg.norm(here - trial, axis=1) > 1e-12 * self.spacing
+            walls += [(int(i), here[i] - trial[i], here[i]) for i in np.flatnonzero(hit)]
+            # A margin that grows with each try makes up for curved walls.
+            margin = self.spacing * 1e-11 * 5.0 ** (attempt % 12) + 8 * np.spacing(abs(here).max())
+            normals, levels = _planes(here, pairs, self.spacing + margin, walls, attempt)
+            move = _least_move(normals, levels - normals @ points.ravel())
+            trial = points + move.reshape(points.shape)
+            found = self.project(trial, here)
+        return None
 
 
-def _smallest_moves(
-    first: Array, second: Array, apart: Array, short: Array, points: Array
-) -> Array:
-    """The least movement that widens each pair by `short` along its direction `apart`."""
+def nearest(sites: Array, points: Array) -> Array:
+    """The one of `sites` that is nearest to each point."""
+    from scipy.spatial import KDTree
+
+    return sites[KDTree(sites, balanced_tree=False).query(points)[1]]
+
+
+def _planes(
+    points: Array, pairs: Array, spacing: float, walls: list[tuple[int, Array, Array]], seed: int
+) -> tuple[Array, Array]:
+    """Conditions normals @ x >= levels on all coordinates x, from pairs and then from walls.
+
+    A wall is a sensor, a vector towards the allowed side, and a point on the wall.
+    """
+    first, second = np.nonzero(pairs)
+    apart = points[first] - points[second]
+    apart += 1e-9 * spacing * np.random.default_rng(seed).standard_normal(apart.shape)  # if at 0
+    apart /= np.linalg.norm(apart, axis=1, keepdims=True)
+    normals = np.zeros((len(first) + len(walls), *points.shape))
+    levels = np.full(len(normals), spacing)
+    normals[np.arange(len(first)), first], normals[np.arange(len(first)), second] = apart, -apart
+    for row, (sensor, inward, place) in enumerate(walls, len(first)):
+        normals[row, sensor] = inward / np.linalg.norm(inward)
+        levels[row] = normals[row, sensor] @ place
+    return normals.reshape(len(normals), -1), levels
+
+
+def _least_move(normals: Array, short: Array) -> Array:
+    """The shortest move with normals @ move >= short, or a compromise if there is none."""
     from scipy.optimize import nnls
 
-    widening = np.zeros((len(first), *points.shape))
-    widening[np.arange(len(first)), first] = apart
-    widening[np.arange(len(first)), second] = -apart
-    widening = widening.reshape(len(first), -1)
-    short = short + 8 * np.spacing(np.abs(points).max())
-    upper = np.linalg.cholesky(widening @ widening.T + 1e-6 * np.eye(len(first))).T
-    forces = nnls(upper, np.linalg.solve(upper.T, short))[0]
-    return (forces @ widening).reshape(points.shape)
+    upper = np.linalg.cholesky(normals @ normals.T + 1e-9 * np.eye(len(short))).T
+    forces = nnls(upper, np.linalg.solve(upper.T, short), maxiter=50 * len(short))[0]
+    return forces @ normals

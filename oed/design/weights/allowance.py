@@ -45,13 +45,18 @@ class Allowance:
 
 @dataclass
 class Run:
-    """The state of an iteration on the weights of all candidates."""
+    """The state of an iteration on the weights of all candidates.
+
+    Attributes:
+        witness: the weights whose tangent plane gave `bound`.
+    """
 
     criterion: Criterion
     allowance: Allowance
     weights: Array
     objective: float = np.inf
     bound: float = -np.inf
+    witness: Array | None = None
     history: list[dict[str, float]] = field(default_factory=list)
     _began: float = field(default_factory=time.perf_counter)
 
@@ -60,7 +65,8 @@ class Run:
         value, gradient = self.criterion.value_and_gradient(weights)
         self.weights, self.objective = weights, value + self.allowance.penalty * weights.sum()
         gap = self.allowance.gap(self.criterion, self.objective, weights, gradient)
-        self.bound = max(self.bound, self.objective - gap)
+        if self.objective - gap > self.bound:
+            self.bound, self.witness = self.objective - gap, weights
         self.history.append(
             {
                 "objective": float(self.objective),
