@@ -28,7 +28,13 @@ class KernelPrior(Prior):
     def _between(self, a: Array, b: Array) -> Array:
         values = np.empty((len(a), len(b)))
         for part in chunks(len(a), 4 * len(b)):
-            values[part] = self.covariance(a.T[:, part, None], b.T[:, None, :])
+            block = self.covariance(a.T[:, part, None], b.T[:, None, :])
+            if np.ndim(block) > 2 and len(block) > 1:
+                raise InputError(
+                    "covariance must give one number for each pair of points; sum over the first "
+                    "axis, which is the dimension"
+                )
+            values[part] = block
         if not np.isfinite(values).all():
             raise InputError("covariance is NaN or infinite for some pairs of nodes, such as r = 0")
         return values
@@ -38,6 +44,8 @@ class KernelPrior(Prior):
             raise InputError(
                 "a kernel prior needs a scalar field as the unknown; use a normal prior"
             )
+        if not callable(self.covariance):
+            raise InputError("covariance must be a function; for a matrix, use a normal prior")
         points = space.gather(space.coordinates)
         sample = points[np.sort(np.random.default_rng(0).permutation(len(points))[:_SAMPLE])]
         columns = self._dense(sample)

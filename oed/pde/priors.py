@@ -1,7 +1,7 @@
 """Priors, as the map m = mean + L z from standard normal z."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -192,7 +192,9 @@ class BasisPrior(Prior):
         return self.variances is not None
 
     def _factor(self, space: Space) -> Factor:
-        count = len(self.functions)
+        count = len(self.functions) if isinstance(self.functions, Sized) else 0
+        if not count:
+            raise InputError("a basis prior needs a list of at least one function; give one")
         limits.must_fit("the basis", 8 * count * space.local, "use fewer functions")
         variances = one_each("variances", 1.0 if self.variances is None else self.variances, count)
         positive("variances", float(variances.min(initial=1)))
