@@ -1,14 +1,15 @@
 """The command line: arguments in, and one message and an exit status out."""
 
 import argparse
+import ctypes
 import logging
 import os
 import signal
 import sys
 import time
 import traceback
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -70,30 +71,45 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Threads gain little on these sizes, and they compete with MPI ranks for the cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
-    # Libraries print as they like, but standard output is for the result alone.
-    with open(os.dup(1), "w", errors="backslashreplace") as output:
-        os.dup2(2, 1)
-        failures = None
-        try:
-            world = _world(needed=options.command != "new")
-            failures = world and world.Dup()
-            first = world is None or world.rank == 0
-            handler, log = logging.StreamHandler(), logging.getLogger("oed")
-            handler.setFormatter(_Messages())
-            log.addHandler(handler)
-            log.setLevel(logging.INFO if first else logging.CRITICAL)
-            log.propagate = False
-            signal.signal(signal.SIGTERM, _terminated)
+    failures = None
+    try:
+        world = _world(needed=options.command != "new")
+        failures = None if world is None or world.size == 1 else world.Dup()
+        first = world is None or world.rank == 0
+        with _messages(first):
             module = import_module(f"oed.commands.{_COMMANDS[options.command][0]}")
             text = getattr(module, options.command)(options, world)
-        except (Exception, KeyboardInterrupt) as error:
-            if options.traceback:
-                traceback.print_exc()
-            return _fail(failures, *_explain(error))
-        if first:
-            with suppress(BrokenPipeError), output:
-                output.write(text)
+    except (Exception, KeyboardInterrupt) as error:
+        if options.traceback:
+            traceback.print_exc()
+        return _fail(failures, *_explain(error))
+    with suppress(BrokenPipeError):
+        encoding = sys.stdout.encoding
+        print(
+            text.encode(encoding, "backslashreplace").decode(encoding) * first, end="", flush=True
+        )
     return 0
+
+
+@contextmanager
+def _messages(first: bool) -> Iterator[None]:
+    """The first rank's messages, and all that libraries print, go to standard error."""
+    handler, log, output = logging.StreamHandler(), logging.getLogger("oed"), os.dup(1)
+    handler.setFormatter(_Messages())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO if first else logging.CRITICAL)
+    before = signal.signal(signal.SIGTERM, _terminated)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(output, 1)
+        os.close(output)
+        signal.signal(signal.SIGTERM, before)
+        log.setLevel(logging.NOTSET)
+        log.removeHandler(handler)
 
 
 def _world(needed: bool) -> Any:
@@ -129,7 +145,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
 def _fail(comm: Any, message: str, status: int) -> int:
     """One message, whether every rank has failed or only this one."""
     together = True
-    if comm is not None and comm.size > 1:
+    if comm is not None:
         others = comm.Ibarrier()
         # Of several that fail, the lowest rank speaks first and so ends the rest.
         end = time.monotonic() + _SECONDS_TO_AGREE + 0.5 * min(comm.rank, 6)

@@ -1,21 +1,18 @@
 """`oed check`."""
 
-from argparse import Namespace
-from typing import Any
-
 from oed import limits
 from oed.arrays import one_each
 from oed.commands.choosing import Chooser
 from oed.commands.reducing import workers_of
-from oed.commands.run import Run
+from oed.commands.run import Run, command
 from oed.errors import ComputationError, at
 from oed.files.folder import json_text
 from oed.reduction.diagnosis import diagnose
 
 
-def check(options: Namespace, world: Any) -> str:
-    run = Run(options, world)
-    chooser = Chooser(run.study, world)
+@command
+def check(run: Run) -> str:
+    chooser = Chooser(run.study, run.world)
     built = run.built
     problem, goal = built.problem, run.settings["goal"]
     chooser.budget(problem.candidates)
@@ -41,7 +38,7 @@ def check(options: Namespace, world: Any) -> str:
         "linear": problem.affine,
         "groups": workers.groups.count,
     }
-    if options.json:
+    if run.options.json:
         return json_text(
             {"command": "check", **sizes, "estimate": found._asdict(), "solves": run.solves}
         )

@@ -1,6 +1,5 @@
 """`oed design` and `oed evaluate`."""
 
-from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ from oed.candidates import Candidates
 from oed.commands.choosing import Chooser
 from oed.commands.outcome import Judge, Outcome
 from oed.commands.publishing import publish_design
-from oed.commands.run import Run
+from oed.commands.run import Run, command
 from oed.design import evaluation
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, meets
@@ -22,13 +21,13 @@ from oed.parallel import from_first
 from oed.progress import log
 
 
-def design(options: Namespace, world: Any) -> str:
-    run = Run(options, world)
-    return _judged(run, Chooser(run.study, world))
+@command
+def design(run: Run) -> str:
+    return _judged(run, Chooser(run.study, run.world))
 
 
-def evaluate(options: Namespace, world: Any) -> str:
-    run = Run(options, world)
+@command
+def evaluate(run: Run) -> str:
     scorer = _Scorer(run)
     run.study = replace(run.study, wanted=[*scorer.names, *(run.sheet.names if run.sheet else [])])
     return _judged(run, scorer)

@@ -1,6 +1,5 @@
 """`oed infer` and `oed simulate`."""
 
-from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from oed.arrays import Array
 from oed.candidates import Candidates, Readings
 from oed.commands.publishing import inputs_of, publish, result_of, write_goal
 from oed.commands.reducing import regulariser_of, workers_of
-from oed.commands.run import Run
+from oed.commands.run import Run, command
 from oed.design.evaluation import evaluate
 from oed.design.result import Design, Spread
 from oed.errors import InputError, at
@@ -26,8 +25,8 @@ from oed.pde.interpolation import nodal_values
 from oed.report.content import Content
 
 
-def infer(options: Namespace, world: Any) -> str:
-    run = Run(options, world)
+@command
+def infer(run: Run) -> str:
     assert run.sheet is not None
     settings, table = run.settings, run.settings["inference"]
     if run.sheet.times is not None:
@@ -105,6 +104,8 @@ def _as_design(
         predicted=np.zeros((count, 1)), times=None, past=None, past_misfit=None,
     )  # fmt: skip
     design = evaluate(one_each, range(count), None, criterion)
+    if not len(reduced.target.Q) and criterion == "A":  # total variation has no prior trace
+        design = replace(design, value=None, prior_value=None, objective=None)
     sites = list(dict.fromkeys(readings.sensors))
     names = [s if isinstance(s, str) else f"point {k}" for k, s in enumerate(sites, 1)]
     points = [known.positions[known.find([s])[0]] if isinstance(s, str) else s for s in sites]
@@ -114,11 +115,13 @@ def _as_design(
     )  # fmt: skip
 
 
-def simulate(options: Namespace, world: Any) -> str:
-    run = Run(options, world)
-    choice = options.sensors and read_choice(options.sensors)
+@command
+def simulate(run: Run) -> str:
+    choice = run.options.sensors and read_choice(run.options.sensors)
     with at("--truth"):
-        given = options.truth and schema.TABLES["unknown"]["value"]("it", toml_value(options.truth))
+        given = run.options.truth and schema.TABLES["unknown"]["value"](
+            "it", toml_value(run.options.truth)
+        )
     if run.study.free and not (choice and choice.points is not None):
         raise InputError("the problem lists no candidates; give --sensors a file of positions")
     run.claim_folder()
@@ -131,13 +134,13 @@ def simulate(options: Namespace, world: Any) -> str:
         problem.candidates.find(site for site in sites or () if isinstance(site, str))
     space = problem.model.unknown
     with at(run.settings.path):
-        if options.truth is None:
+        if run.options.truth is None:
             truth = inference.draw_truth(problem, run.settings["design"].get("seed", 0))
         else:
             value = built.vocabulary.unknown("--truth", given)
             truth = space.gather(nodal_values("--truth", space, value))
         built.settle()
-        readings = inference.simulate(problem, truth, sites, seed=options.seed)
+        readings = inference.simulate(problem, truth, sites, seed=run.options.seed)
         with problem.model.linearize(truth[space.ids], problem.prediction.steps) as solution:
             goal = problem.prediction.linearize(solution)[1]
     named = isinstance(readings.sensors[0], str)
@@ -156,9 +159,9 @@ def simulate(options: Namespace, world: Any) -> str:
         if scene.unknown is not None:
             paraview.write_fields(run.folder / "truth.vtu", scene.unknown, {"truth": truth})
 
-    on_first(world, write)
+    on_first(run.world, write)
     result = {"command": "simulate", "readings": len(rows), "true_goal": goal, "solves": run.solves}
-    if options.json:
+    if run.options.json:
         return json_text(result)
     shown = "" if goal is None or len(goal) > 10 else f"The true goal is {np.array2string(goal)}.\n"
     return f"{shown}Wrote {len(rows)} simulated readings to {path}\n"

@@ -5,7 +5,7 @@ import os
 import platform
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -38,6 +38,7 @@ class Run:
             data, self.settings["model"].get("time_step")
         )
         self.groups: Groups | None = None
+        self.lock: int | None = None
         self.key = from_first(world, self.study.key)
 
     @property
@@ -65,7 +66,7 @@ class Run:
         return os.path.realpath(path) in map(os.path.realpath, inputs)
 
     def claim_folder(self) -> None:
-        on_first(self.world, lambda: folder.claim(self.folder))
+        self.lock = on_first(self.world, lambda: folder.claim(self.folder))
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -83,8 +84,10 @@ class Run:
                     self.world, lambda: self._group_count(here, *self.study.size(cells))
                 )
                 from oed.files.problem_file import build
+                from oed.pde.solvers import Solver
                 from oed.reduction.groups import Groups
 
+                Solver.count = 0
                 with at("solver"):
                     self.groups = groups = Groups(self.world, count)
             if count > 1:
@@ -119,3 +122,17 @@ class Run:
         from oed.pde.solvers import Solver
 
         return self.groups.total(Solver.count)
+
+
+def command(work: Callable[[Run], str]) -> Callable[[Namespace, Any], str]:
+    """`work` gives the text for standard output."""
+
+    def start(options: Namespace, world: Any) -> str:
+        run = Run(options, world)
+        try:
+            return work(run)
+        finally:
+            if run.lock is not None:
+                os.close(run.lock)
+
+    return start

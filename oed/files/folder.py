@@ -15,8 +15,8 @@ from oed.errors import InputError
 from oed.progress import log
 
 
-def claim(folder: Path) -> None:
-    """Make the folder and lock it. The system frees the lock when this process ends, however."""
+def claim(folder: Path) -> int:
+    """Make the folder and lock it. Closing the descriptor frees the lock, as does any death."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = os.open(folder / ".lock", os.O_WRONLY | os.O_CREAT, 0o666)
@@ -28,12 +28,14 @@ def claim(folder: Path) -> None:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.EACCES):
+            os.close(lock)
             raise InputError(
                 f"another run is using {folder}; wait for it, or choose another folder with --out"
             ) from None
         log.warning(f"{folder} cannot be locked ({error.strerror}); keep other runs out of it")
     for left in folder.glob(".*.partial"):
         left.unlink()
+    return lock
 
 
 def plain(value: Any) -> Any:

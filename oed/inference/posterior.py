@@ -93,7 +93,7 @@ def infer(
         best = minimise(problem, taken)
     linearized = linearize(problem, taken, best and best.unknown, workers)
     with linearized.solution:
-        reduction = Exact(linearized).run(with_field_goal=False)
+        reduction = Exact(linearized).run(with_field_goal=regulariser is None)
     reduced = reduction.reduced
     assert reduced.past is not None
     assert reduced.past_misfit is not None

@@ -56,7 +56,7 @@ class Solver:
         self._ksp.setOperators(matrix.mat)
         database, settings = PETSc.Options(prefix), {**defaults, **given}
         for key, value in settings.items():
-            database[key] = value
+            database[key] = None if value is True else value  # a flag has no value
         try:
             self._ksp.setFromOptions()
             self._direct = self._ksp.getType() == "preonly"

@@ -17,13 +17,10 @@ def write_columns(group: Any, name: str, layout: Layout, slab: Array, columns: A
     """Store columns one at a time, so that no rank holds them all. Only the first has a `group`."""
     column, stored = np.empty(layout.size * (layout.world.rank == 0)), None
     if group is not None:
-        shape, chunk = (
-            (len(columns), layout.size),
-            (int(np.clip(2**15 // layout.size, 1, None)), layout.size),
-        )
-        stored = group.create_dataset(
-            name, shape, float, chunks=chunk, maxshape=(None, layout.size), fletcher32=True
-        )
+        shape = max(len(columns), 1), layout.size
+        chunk = int(np.clip(2**15 // layout.size, 1, shape[0])), layout.size
+        stored = group.create_dataset(name, shape, float, chunks=chunk, fletcher32=True)
+        stored.resize(len(columns), axis=0)
     for place, index in enumerate(columns):
         layout.world.Gatherv(np.ascontiguousarray(slab[:, index]), [column, np.diff(layout.edges)])
         if stored is not None:

@@ -98,8 +98,7 @@ def layout(content: Content) -> Figures:
 
 def fields(content: Content) -> Figures:
     shown = [name for name in _FIELDS if name in content.fields]
-    if "posterior_std" in shown and "variance_reduction" in shown:
-        shown.remove("variance_reduction")
+    solid = content.scene.cells.reference_nodes.shape[1] == 3
     spreads = [content.fields[name] for name in shown if name.endswith("_std")]
     for name in shown:
         if content.scene.unknown is None or not np.isfinite(content.fields[name]).all():
@@ -116,7 +115,7 @@ def fields(content: Content) -> Figures:
         else:
             figure.colorbar(drawn, shrink=0.8).outline.set_visible(False)
             _sensors(content, view, 40)
-        yield figure, _FIELDS[name]
+        yield figure, _FIELDS[name] + " The nearest quarter is cut away." * solid
 
 
 def goal(content: Content) -> Figures:

@@ -167,7 +167,7 @@ class View:
         else:
             centres, middle = self.cells.centres, self.cells.points[:, :2].mean(axis=0)
             cut = (centres[:, 0] > middle[0]) & (centres[:, 1] < middle[1]) & (self._top == 3)
-            faces, owners, _ = self._faces(np.flatnonzero(~cut))
+            faces, owners, facing = self._faces(np.flatnonzero(~cut))
             colours = (
                 values[nodes.dofmap[owners, 0]]
                 if flat
@@ -177,5 +177,9 @@ class View:
                 {"linewidths": 3} if self._top == 1 else {"edgecolors": "face", "linewidths": 0.3}
             )
             drawn = self._polygons(faces, array=colours, **edges, **style)
+            if self.dimension == 3 and self._top > 1:  # shading shows the shape
+                shaded = drawn.to_rgba(colours)[:, :3] * (0.7 + 0.3 * np.abs(facing))[:, None]
+                self._polygons(faces, facecolors=shaded, **edges)
+                drawn.set_visible(False)
         self._outline()
         return drawn

@@ -28,7 +28,7 @@ def answer(result: Result) -> str:
         subject = counted(len(result["residuals"]), "reading")
     text = f"With {subject}, the {CRITERIA[result['criterion']]} is {figure(value)}"
     if value is None:
-        return text + ", as the goal is not determined."
+        return text + ", for want of a prior."
     if before is None:
         return text + "."
     if result["criterion"] == "D":
@@ -105,7 +105,7 @@ def unknown_table(result: Result) -> Rows:
 
 
 def _by_component(title: str, columns: dict[str, Any], label: str, first: int) -> Rows:
-    columns = {name: values for name, values in columns.items() if values}
+    columns = {k: v for k, v in columns.items() if v and any(x is not None for x in v)}
     rows = enumerate(zip(*columns.values(), strict=True), first)
     return [[title, *columns], *([label.format(k), *map(figure, row)] for k, row in rows)]
 
