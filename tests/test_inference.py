@@ -190,6 +190,21 @@ def test_line_search_reaches_a_distant_map_point():
     close(oed.infer(problem, oed.Readings([np.exp(3) / 2], ["1"])).mean, [-3.0])
 
 
+@pytest.mark.parametrize("dense_work", [0, 1e9])
+def test_precise_readings_take_few_steps(dense_work, monkeypatch):
+    """With or without the preconditioner, the result is a stationary point that fits."""
+    monkeypatch.setattr("oed.inference.estimate.MOST_STEPS", 20)
+    monkeypatch.setattr("oed.inference.estimate.DENSE_WORK", dense_work)
+    problem = problem_of(problems.conductivity, prior=SMOOTH, noise_std=1e-6)
+    readings = oed.simulate(problem)
+    found = oed.estimate(problem, readings).unknown
+    rows = differences(problem, found)[:-3]
+    misfit = readings.values - outputs(problem, found)[:-3] + rows @ (found - 0.2)
+    close(
+        found - 0.2, conditioned(covariance_of(problem), rows, 1e-12 * np.eye(6), misfit)[0], 1e-5
+    )
+
+
 def test_nonlinear_goal_of_a_linear_model():
     goal = oed.IntegralGoal(lambda u, m: (u**2 + ufl.exp(m)) * ufl.dx)
     problem = problem_of(problems.source, prior=SMOOTH, goal=goal, noise_std=1e-5)
@@ -261,9 +276,10 @@ def test_simulated_readings_have_the_stated_noise():
     noise = oed.NoiseCorrelation(0.5, 0.3)
     problem = problem_of(problems.initial_state, noise_correlation=noise, noise_std=0.02)
     truth, points = np.linspace(0, 1, 25), sites(2)[[4, 1]]
+    clean = outputs(problem, truth)[[8, 9, 2, 3]]
     surveys = [oed.simulate(problem, truth, ["5", points[1]], seed=k) for k in range(400)]
     assert surveys[0].times.tolist() == [0.1, 0.3, 0.1, 0.3]
-    errors = [survey.values - outputs(problem, truth)[[8, 9, 2, 3]] for survey in surveys]
+    errors = [survey.values - clean for survey in surveys]
     apart, later = np.exp(-np.linalg.norm(points[0] - points[1]) / 0.5), np.exp(-0.2 / 0.3)
     expected = np.kron([[1, apart], [apart, 1]], [[1, later], [later, 1]])
     assert np.transpose(errors) @ errors / 400 / 0.02**2 == pytest.approx(expected, abs=0.2)

@@ -1,9 +1,13 @@
 """The next survey, the monitor and noisy dynamics, against dense algebra and a Kalman smoother."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import problems
 import pytest
 import ufl
+from dense import Dense
 from problems import differences, lagrange, outputs, problem_of, sites, unit_mesh
 from scipy import optimize
 from test_inference import SMOOTH, close, conditioned, covariance_of
@@ -201,6 +205,33 @@ def test_noisy_dynamics_of_a_nonlinear_model():
     close(found.states[:, 0], best.x, 1e-6)
     std = oed.infer(problem, readings, dynamics_std=0.1).std
     close(std**2, np.linalg.inv(best.jac.T @ best.jac)[0, :1], 1e-6)
+
+
+@pytest.mark.parametrize(("has_prior", "noise"), [(True, 3.0), (True, 1e-4), (False, 0.3)])
+def test_l1_finds_a_penalty_for_the_size_of_a_survey(has_prior, noise):
+    dense = Dense.random(1, n=60, times=1, size=12, goal=0, prior=has_prior, noise=noise)
+    design = oed.select(dense.reduced(), 30, method="l1", penalty="budget")
+    weights, penalty = design.details["relaxed_weights"], design.details["penalty"]
+    assert 30 <= np.count_nonzero(weights) <= 33
+    assert len(design.names) == 30
+    # Each weight that is free to move is worth just its penalty.
+    support, free = np.flatnonzero(weights), (weights > 0) & (weights < 1)
+    rows = dense.forward[:, 0] / dense.noise[:, None]
+    worth = ((rows @ dense.covariance(support, weights[support])) ** 2).sum(axis=1)
+    assert worth[free] == pytest.approx(np.full(free.sum(), penalty), rel=1e-2)
+    assert (worth[weights == 0] <= 1.01 * penalty).all()
+
+
+def test_the_tomography_demos_transport_moves_mass_at_the_darcy_speed():
+    demo = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "tomography_transport.py"))
+    edges = np.linspace(0, 100, 11), np.linspace(0, 400, 41)
+    velocity = demo["darcy_velocity"](edges, (50, 0), (50, 400), 150)
+    step = demo["transport_matrix"](edges, velocity, 25, (50, 400), 6, substeps=100)
+    depths = np.tile(np.arange(5.0, 400, 10), 10)
+    middle = np.abs(depths - 180) < 30
+    assert step.sum(axis=0)[middle] == pytest.approx(1.0)
+    assert (depths @ step - depths)[middle] == pytest.approx(150 / 100 * 25, rel=1e-3)
+    assert step.sum(axis=0)[5 * 40 + 38] == 0  # just above the sink
 
 
 def test_bad_monitors_are_refused():

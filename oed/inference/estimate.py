@@ -1,10 +1,12 @@
 """The MAP point, by Gauss-Newton with conjugate gradients and a line search."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from oed.arrays import Array, chunks
+from oed.design.terms import Root
 from oed.errors import ComputationError
 from oed.pde.functionals import Jacobian
 from oed.pde.problem import Problem, Taken
@@ -13,6 +15,9 @@ from oed.pde.spaces import Space
 from oed.progress import log
 
 MOST_STEPS = 500
+MEMORY = 5  # steps over which the cost, and in the end the gain, must fall
+ROUNDING = 1e-7  # a gain below this share of the cost may drown in the model's own error
+DENSE_WORK = 1e9
 
 
 class Regulariser(Protocol):
@@ -78,7 +83,7 @@ class Minimum(NamedTuple):
 
 class _Point:
     def __init__(self, problem: Problem, taken: Taken, regulariser: Regulariser, x: Array) -> None:
-        self.x, self.taken, self.regulariser = x, taken, regulariser
+        self.problem, self.taken, self.regulariser, self.x = problem, taken, regulariser, x
         self.solution = problem.model.linearize(
             problem.mean + regulariser.push(x)[:, 0], taken.steps
         )
@@ -88,61 +93,86 @@ class _Point:
             misfit = float(np.sum(taken.noise.whiten(self.residual) ** 2))
         self.cost = misfit / 2 + regulariser.cost(x)
 
-    def _pull(self, readings: Array) -> Array:
-        weights = np.zeros((self.jacobian.space.size, 1))
-        np.add.at(weights, self.taken.places, self.taken.noise.weigh(readings))
-        return self.regulariser.pull(self.jacobian.pull(weights[self.jacobian.space.ids]))
+    def _pull(self, weights: Array) -> Array:
+        """The transposed Jacobian, on a block with one row for each reading."""
+        spread = np.zeros((self.jacobian.space.size, weights.shape[1]))
+        np.add.at(spread, self.taken.places, weights)
+        return self.regulariser.pull(self.jacobian.pull(spread[self.jacobian.space.ids]))
 
-    def gradient(self) -> Array:
-        return self._pull(self.residual[:, None]) + self.regulariser.expand(self.x)
+    def _push(self, directions: Array) -> Array:
+        moved = self.jacobian.push(self.regulariser.push(directions))
+        return self.jacobian.space.gather(moved)[self.taken.places]
 
-    def hessian(self, direction: Array) -> Array:
-        moved = self.jacobian.space.gather(self.jacobian.push(self.regulariser.push(direction)))
-        return self._pull(moved[self.taken.places]) + self.regulariser.curvature(direction)
+    def _rows(self) -> Array:
+        """The whole Jacobian at unit noise, by sweeps on its shorter side."""
+        space, count = self.regulariser.space, len(self.residual)
+        numbers = np.arange(min(space.size, count))
+        blocks = [numbers[part] for part in chunks(len(numbers), 1, 64)]
+        if space.size <= count:
+            rows = np.hstack([self._push(space.units(block)) for block in blocks])
+        else:
+            units = (1.0 * (numbers[:, None] == block) for block in blocks)
+            rows = space.gather(np.hstack([self._pull(block) for block in units])).T
+        return self.taken.noise.whiten(rows)
 
-    def least_squares_step(self) -> Array:
-        """With no prior the Hessian has any units and may be singular, which defeats iteration."""
-        space, whiten = self.regulariser.space, self.taken.noise.whiten
-        units = (space.units(np.arange(space.size)[part]) for part in chunks(space.size, 1, 64))
-        moved = np.hstack([self.jacobian.push(self.regulariser.push(block)) for block in units])
-        rows = whiten(self.jacobian.space.gather(moved)[self.taken.places])
-        sizes = np.linalg.norm(rows, axis=0)
-        sizes[sizes == 0] = 1.0
-        step = np.linalg.lstsq(rows / sizes, -whiten(self.residual), rcond=1e-10)[0] / sizes
-        return step[space.ids, None]
+    def step(self) -> tuple[Array, float]:
+        """The Gauss-Newton step, and its gain: twice the fall in the cost that it promises."""
+        regulariser, noise, space = self.regulariser, self.taken.noise, self.regulariser.space
+        gradient = self._pull(noise.weigh(self.residual[:, None])) + regulariser.expand(self.x)
+
+        def hessian(direction: Array) -> Array:
+            return self._pull(noise.weigh(self._push(direction))) + regulariser.curvature(direction)
+
+        if isinstance(regulariser, Gaussian) and not self.problem.has_prior:
+            # This Hessian has any units and may be singular, which defeats an iterative solve.
+            sizes = np.linalg.norm(rows := self._rows(), axis=0)
+            sizes[sizes == 0] = 1.0
+            scaled = np.linalg.lstsq(rows / sizes, -noise.whiten(self.residual), rcond=1e-10)[0]
+            step = (scaled / sizes)[space.ids, None]
+        else:
+            step = conjugate_gradients(
+                space.comm, hessian, -gradient, regulariser.accuracy, self._preconditioner()
+            )
+        return step, -space.dot(gradient, step)
+
+    def _preconditioner(self) -> Callable[[Array], Array]:
+        """Precise readings make each of many solves slow, so form the Jacobian if it is small."""
+        space, count = self.regulariser.space, len(self.residual)
+        small = count * space.size * min(count, space.size) <= DENSE_WORK
+        if self.problem.model.affine or not (small and isinstance(self.regulariser, Gaussian)):
+            return self.regulariser.precondition
+        root = Root(self._rows())
+        return lambda residual: root.covariance(space.gather(residual).T).T[space.ids]
 
 
 def minimise(problem: Problem, taken: Taken, regulariser: Regulariser | None = None) -> Minimum:
     """The unknown that best fits the readings and the prior, or another `regulariser`."""
-    bare = regulariser is None and not problem.has_prior
     regulariser = regulariser or Gaussian(problem)
-    space, quadratic = regulariser.space, problem.model.affine and regulariser.quadratic
+    quadratic = problem.model.affine and regulariser.quadratic
     # On a quadratic cost, further steps only refine the first one's solve.
     tolerance = 1e-8 if quadratic else regulariser.tolerance
-    here = _Point(problem, taken, regulariser, np.zeros((space.local, 1)))
-    for iteration in range(1, MOST_STEPS + 1):
+    here = _Point(problem, taken, regulariser, np.zeros((regulariser.space.local, 1)))
+    costs: list[float] = []
+    gains: list[float] = []
+    while len(costs) < MOST_STEPS:
         with here.solution:
-            gradient = here.gradient()
-            if bare:
-                step = here.least_squares_step()
-            else:
-                step = conjugate_gradients(
-                    space.comm,
-                    here.hessian,
-                    -gradient,
-                    regulariser.accuracy,
-                    regulariser.precondition,
-                )
-        gain, scale = -space.dot(gradient, step), max(here.cost, 1.0)
-        there = _line_search(problem, here, step, gain) if gain > tolerance * scale else None
+            step, gain = here.step()
+        costs.append(here.cost)
+        gains.append(gain / max(here.cost, 1.0))
+        close = gains[-1] <= ROUNDING
+        stalled = close and min(gains[-MEMORY:]) > min(gains[:-MEMORY], default=np.inf) / 2
+        there = None
+        if gains[-1] > tolerance and not stalled:
+            # Precise readings of a nonlinear model make a narrow, curved valley. Steps can follow
+            # it only if the cost may rise for a while (Grippo, Lampariello and Lucidi, 1986).
+            ceiling = here.cost if problem.model.affine else max(costs[-MEMORY:])
+            there = _line_search(here, step, gain, ceiling)
         if there is None:
-            if gain > 1e-7 * scale:  # less than that may drown in rounding
+            if not close:
                 break
-            log.info(f"MAP point after {iteration} Gauss-Newton steps")
-            x = here.x + step if quadratic else here.x
-            return Minimum(
-                problem.mean + regulariser.push(x)[:, 0], 2 * here.cost - quadratic * gain
-            )
+            log.info(f"MAP point after {len(costs)} Gauss-Newton steps")
+            x, cost = (here.x + step, here.cost - gain / 2) if quadratic else (here.x, here.cost)
+            return Minimum(problem.mean + regulariser.push(x)[:, 0], 2 * cost)
         here = there
     raise ComputationError(
         "Gauss-Newton did not find the MAP point; check the readings and their noise, or start "
@@ -150,20 +180,19 @@ def minimise(problem: Problem, taken: Taken, regulariser: Regulariser | None = N
     )
 
 
-def _line_search(problem: Problem, here: _Point, step: Array, gain: float) -> _Point | None:
+def _line_search(here: _Point, step: Array, gain: float, ceiling: float) -> _Point | None:
     length = 1.0
     for _ in range(30):
         try:
-            there = _Point(problem, here.taken, here.regulariser, here.x + length * step)
+            there = _Point(here.problem, here.taken, here.regulariser, here.x + length * step)
         except (ComputationError, SingularError):  # the model has no solution that far away
             length /= 4
             continue
-        fall = here.cost - there.cost
-        fall = fall if np.isfinite(fall) else -np.inf
-        if fall >= 0.2 * length * gain:
+        if there.cost <= ceiling - 0.2 * length * gain:
             return there
         there.solution.close()
         if length * gain < 1e-13 * here.cost:
             break
-        length *= float(np.clip(length * gain / (2 * (length * gain - fall)), 0.1, 0.7))
+        rise = there.cost - here.cost if np.isfinite(there.cost) else np.inf
+        length *= float(np.clip(length * gain / (2 * (length * gain + rise)), 0.1, 0.7))
     return None

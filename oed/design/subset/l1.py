@@ -83,22 +83,35 @@ def corner(path: list[Relaxed]) -> Relaxed:
     return path[distinct[1 + np.argmax(turn / lengths)]]
 
 
+def _factor_towards(wanted: float, path: list[Relaxed]) -> float:
+    """How to change the last penalty, if the number of weights goes as a power of it."""
+    counts = np.log(np.maximum([np.count_nonzero(each.weights) for each in path[-2:]], 0.5))
+    power = 1.0
+    if len(path) > 1:
+        power = (counts[0] - counts[1]) / np.log(path[-1].penalty / path[-2].penalty)
+    change = (counts[-1] - np.log(wanted)) / max(power, 1e-3)
+    return float(np.exp(np.copysign(np.clip(abs(change), 0.05, np.log(8)), change)))
+
+
 def bisect_penalty(function: Smooth, rules: Rules) -> list[Relaxed]:
     """Solutions on the way to one with about `budget` weights that are not zero, which is last."""
-    penalty = 4 * _typical_penalty(function, rules, rules.budget)
+    nothing = np.zeros(len(rules.usable))
+    # Few weights are cheap to evaluate, so come down from the penalty that leaves none. With no
+    # prior, there is no such penalty.
+    highest = max(float(-function(nothing)[1][rules.usable].min()), 1e-300)
+    penalty = min(highest / 2, 1e5 * _typical_penalty(function, rules, rules.budget))
     too_low, too_high = 0.0, np.inf
     path: list[Relaxed] = []
-    for _ in range(16):
-        start = path[-1].weights if path else np.zeros(len(rules.usable)) + 1e-3
-        path.append(relax(function, rules, penalty, start))
+    for _ in range(20):
+        path.append(relax(function, rules, penalty, path[-1].weights if path else nothing + 1e-3))
         count = np.count_nonzero(path[-1].weights)
         if rules.budget <= count <= 1.1 * rules.budget or too_high < 1.05 * too_low:
             break
         too_low, too_high = (penalty, too_high) if count > rules.budget else (too_low, penalty)
-        if too_low and np.isfinite(too_high):
-            penalty = float(np.sqrt(too_low * too_high))
-        else:
-            penalty *= 4.0 if too_low else 0.25
+        penalty *= _factor_towards(1.05 * rules.budget, path)
+        if too_low and np.isfinite(too_high):  # stay well inside, so that the bracket shrinks
+            margin = (too_high / too_low) ** 0.2
+            penalty = float(np.clip(penalty, too_low * margin, too_high / margin))
 
     def miss(relaxed: Relaxed) -> tuple[bool, int]:
         excess = int(np.count_nonzero(relaxed.weights)) - rules.budget
