@@ -71,6 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Threads gain little on these sizes, and they compete with MPI ranks for the cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
+    _keep_freed_memory()
     failures = None
     try:
         world = _world(needed=options.command != "new")
@@ -89,6 +90,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             text.encode(encoding, "backslashreplace").decode(encoding) * first, end="", flush=True
         )
     return 0
+
+
+def _keep_freed_memory() -> None:
+    """Each sweep frees and takes blocks of megabytes, which glibc would get anew from the kernel."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mmap_max, trim_threshold = -4, -1
+        mallopt(mmap_max, 0)
+        mallopt(trim_threshold, 2**29)
 
 
 @contextmanager

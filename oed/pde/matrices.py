@@ -31,8 +31,9 @@ class Matrix:
 
     index_type = PETSc.IntType
 
-    def __init__(self, mat: Any, transposed: bool = False) -> None:
-        self.mat, self._transposed = mat, transposed
+    def __init__(self, mat: Any) -> None:
+        self.mat = mat
+        self._transposed: Matrix | None = None
 
     @classmethod
     def assemble(cls, form: Any, into: "Matrix | None" = None) -> "Matrix":
@@ -40,6 +41,7 @@ class Matrix:
             mat = assembly.assemble_matrix(form)
         else:
             mat = into.mat
+            into._changed()
             mat.zeroEntries()
             assembly.assemble_matrix(mat, form)
         mat.assemble()
@@ -64,19 +66,26 @@ class Matrix:
 
     @property
     def T(self) -> "Matrix":
-        return Matrix(self.mat, not self._transposed)
+        """A copy, made once: PETSc's products with a transpose take four times as long."""
+        if self._transposed is None:
+            self._transposed = Matrix(self.mat.transpose(PETSc.Mat()))
+        return self._transposed
+
+    def _changed(self) -> None:
+        if self._transposed is not None:
+            self._transposed.destroy()
+            self._transposed = None
 
     def __matmul__(self, block: Array) -> Array:
-        outer, inner = self.mat.getSizes()[:: -1 if self._transposed else 1]
-        comm = self.mat.comm
+        (outer, inner), comm = self.mat.getSizes(), self.mat.comm
         if block.ndim == 1 or block.shape[1] == 1:
             block, result = np.ascontiguousarray(block), np.empty((outer[0], *block.shape[1:]))
             with vector(block, inner, comm) as x, vector(result, outer, comm) as y:
-                (self.mat.multTranspose if self._transposed else self.mat.mult)(x, y)
+                self.mat.mult(x, y)
             return result
         block, result = np.asfortranarray(block), np.empty((outer[0], block.shape[1]), order="F")
         with dense(block, inner[1], comm) as x, dense(result, outer[1], comm) as y:
-            (self.mat.transposeMatMult if self._transposed else self.mat.matMult)(x, y)
+            self.mat.matMult(x, y)
         return result
 
     def diagonal(self) -> Array:
@@ -88,9 +97,11 @@ class Matrix:
     def scale_rows(self, factors: Array, columns_too: bool = False) -> "Matrix":
         with vector(factors, self.mat.getSizes()[0], self.mat.comm) as left:
             self.mat.diagonalScale(left, left if columns_too else None)
+        self._changed()
         return self
 
     def destroy(self) -> None:
+        self._changed()
         self.mat.destroy()
 
 

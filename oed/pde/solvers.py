@@ -116,7 +116,7 @@ class Solver:
     def _solve(self, block: Array, transposed: bool) -> Array:
         ksp, sizes = self._ksp, self.matrix.mat.getSizes()[0]
         columns = np.asfortranarray(block if block.ndim == 2 else block[:, None])
-        result = np.zeros_like(columns)
+        result = np.empty_like(columns) if self._direct else np.zeros_like(columns)
         Solver.count += columns.shape[1]
         if self._direct and columns.shape[1] > 1:
             with dense(columns, sizes[1], ksp.comm) as b, dense(result, sizes[1], ksp.comm) as x:
