@@ -28,6 +28,7 @@ figures: install
 
 bench: install
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/cost_model.py
 	$(BIN)/python benchmarks/search.py
 	$(BIN)/python benchmarks/routes.py
 	$(BIN)/python benchmarks/active_points.py

@@ -93,7 +93,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _keep_freed_memory() -> None:
-    """Each sweep frees and takes blocks of megabytes, which glibc would get anew from the kernel."""
+    """Sweeps free and take blocks of megabytes, which glibc would get anew from the kernel."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mmap_max, trim_threshold = -4, -1
         mallopt(mmap_max, 0)

@@ -143,6 +143,16 @@ class ReducedModel:
         )
         return cls(G, target, candidates, np.zeros(G.shape[:2]), moments, prior_root is not None)
 
+    def combining(self, matrix: ArrayLike) -> "ReducedModel":
+        """The same model with `matrix` times the goal as its goal, which costs no PDE solve."""
+        old, mix = self.target, np.atleast_2d(finite("matrix", matrix))
+        if old.mean is None or mix.shape[1] != len(old.mean):
+            raise InputError("the matrix needs one column for each component of the goal")
+        unseen = None if old.unseen is None else mix @ old.unseen @ mix.T
+        target = Target(old.kind, mix @ old.Q, unseen, mix @ old.mean, resolution=old.resolution)
+        left_out = self.truncation and replace(self.truncation, goal=mix @ self.truncation.goal)
+        return replace(self, target=target, truncation=left_out)
+
     def slots(self, readings: Readings) -> tuple[Array, Array] | None:
         """The candidate and reading time of each of `readings`, if all have one."""
         sensors = readings.indices(self.candidates)

@@ -1,4 +1,4 @@
-"""Every difference between DOLFINx 0.9 and 0.11 that matters here."""
+"""Every difference between DOLFINx 0.9 and 0.11, and their PETSc, that matters here."""
 
 from typing import Any
 
@@ -54,3 +54,13 @@ def refine(mesh: Any) -> tuple[Any, Array, Array]:
     if mesh.topology.dim == 1:
         option = meshes.RefinementOption.parent_cell
     return meshes.refine(mesh, partitioner=None, option=option)
+
+
+def solve_transposed(ksp: Any, loads: Any, solutions: Any) -> None:
+    """With MUMPS, on a block. PETSc 3.22 does not pass this request on, so MUMPS is told itself."""
+    factor = ksp.getPC().getFactorMatrix()
+    factor.setMumpsIcntl(9, 0)
+    try:
+        ksp.matSolve(loads, solutions)
+    finally:
+        factor.setMumpsIcntl(9, 1)

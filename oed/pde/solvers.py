@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 from oed.arrays import Array
 from oed.errors import ComputationError, InputError
+from oed.pde.compat import solve_transposed
 from oed.pde.matrices import Matrix, dense, vector
 
 Options = Mapping[str, Any]
@@ -60,6 +62,7 @@ class Solver:
         try:
             self._ksp.setFromOptions()
             self._direct = self._ksp.getType() == "preonly"
+            self._mumps = self._direct and self._ksp.getPC().getFactorSolverType() == "mumps"
             self.refresh()
         except PETSc.Error as error:
             if not given:
@@ -103,7 +106,7 @@ class Solver:
         return bool(mat.comm.tompi4py().allreduce(worst, MPI.MAX) > 1e-2)
 
     def solve(self, block: Array, transposed: bool = False) -> Array:
-        if transposed and not self._direct:  # not every preconditioner has a transpose
+        if transposed and not self._mumps:  # not every other solver has a transpose
             if self._mirror is None:
                 mirrored = Matrix(self.matrix.mat.transpose(PETSc.Mat()))
                 self._mirror = Solver(mirrored, self._options)
@@ -120,7 +123,7 @@ class Solver:
         Solver.count += columns.shape[1]
         if self._direct and columns.shape[1] > 1:
             with dense(columns, sizes[1], ksp.comm) as b, dense(result, sizes[1], ksp.comm) as x:
-                (ksp.matSolveTranspose if transposed else ksp.matSolve)(b, x)
+                (partial(solve_transposed, ksp) if transposed else ksp.matSolve)(b, x)
             return result
         for load, solution in zip(columns.T, result.T, strict=True):
             with vector(load, sizes, ksp.comm) as b, vector(solution, sizes, ksp.comm) as x:

@@ -19,6 +19,12 @@ SECONDS_BETWEEN_SAVES = 0.2
 Operator = Callable[[Array], Array]
 
 
+def block_width(columns: int, solves: int, size: int, ranks: int, groups: int) -> int:
+    """Blocks stay small in memory, and no round is over a tenth of a job that is worth resuming."""
+    width = int(np.clip(BLOCK_ENTRIES * max(ranks // groups, 1) // size, 8, WIDEST))
+    return int(np.clip(columns // (10 * groups), 1, width)) if solves * size > 3e7 else width
+
+
 class Workers:
     """Runs operators on the columns of slabs."""
 
@@ -29,14 +35,9 @@ class Workers:
         self._saved_at = time.monotonic()
 
     def plan(self, columns: int, solves: int, size: int) -> None:
-        """Size the blocks for a job of so many `solves` with `size` unknowns each.
-
-        They stay small in memory, and no round is over a tenth of a job that is worth resuming.
-        """
-        ranks_in_group = max(self.world.size // self.groups.count, 1)
-        self.width = int(np.clip(BLOCK_ENTRIES * ranks_in_group // size, 8, WIDEST))
-        if self.checkpoints is not None and solves * size > 3e7:
-            self.width = int(np.clip(columns // (10 * self.groups.count), 1, self.width))
+        """Size the blocks for a job of so many `solves` with `size` unknowns each."""
+        saved = solves * (self.checkpoints is not None)
+        self.width = block_width(columns, saved, size, self.world.size, self.groups.count)
 
     def layout(self, space: Space) -> Layout:
         if space not in self._layouts:
