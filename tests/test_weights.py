@@ -63,6 +63,16 @@ def test_other_methods_close_in_with_a_valid_bound(method, form, accuracy, name)
     assert best - 1e-12 <= design.objective <= best + accuracy * max(abs(best), 1)
 
 
+@pytest.mark.parametrize("method", ["pdap", "conditional-gradient", "spinat", "path-following"])
+@pytest.mark.parametrize("penalty", [1.0, 5.0])
+def test_a_penalty_that_only_the_best_point_or_none_can_pay(method, penalty):
+    """With one parameter, the weight w on a reading g minimises 1 / (1 + g^2 w) + penalty w."""
+    reduced = oed.ReducedModel.from_arrays(2 * x[:, None] ** 8, noise_std=1, prior_covariance=[[1]])
+    weight = max(2 / np.sqrt(penalty) - 1, 0) / 4
+    design = oed.weigh(reduced, penalty=penalty, method=method, max_iterations=200)
+    assert design.objective == pytest.approx(1 / (1 + 4 * weight) + penalty * weight, rel=1e-8)
+
+
 def test_point_removal_keeps_the_support_small_and_the_value():
     bent = oed.ReducedModel.from_arrays(np.vander(x, 3) / (1 + 9 * x**4)[:, None], noise_std=1)
     plain, thinned = (

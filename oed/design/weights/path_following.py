@@ -24,7 +24,7 @@ def path_following(
     On the path, weights = max(0, -(gradient + penalty) / e).
     """
     run, penalty = Run(criterion, allowance, start), allowance.penalty
-    gradient, e = run.visit(start), penalty / start.mean()
+    gradient, e = run.visit(start), penalty / (start.mean() or 1.0)
     for _ in range(max_iterations):
         if run.closed(tolerance) or deadline.passed:
             break

@@ -153,7 +153,9 @@ def starting_weights(
         middle = (low + high) / 2
         slope = pooled.value_and_gradient(np.exp([middle]))[1][0] + allowance.penalty * shape.sum()
         low, high = (middle, high) if slope < 0 else (low, middle)
-    return shape * (np.exp(high) if high > -99 or even else 0.0)
+    if even and high <= -99:  # even weight does not pay, though weight at the best point may
+        return shape * starting_weights(criterion, allowance, has_prior).mean()
+    return shape * (np.exp(high) if high > -99 else 0.0)
 
 
 def _spanning(criterion: Criterion) -> Array:
