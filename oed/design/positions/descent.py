@@ -48,7 +48,7 @@ def descend(
                 if abs(np.vdot(gradient, moved)) < 0.1 * slack:
                     return
             length /= 4
-            if length * steepest < 1e-11 * size:
+            if length * steepest < 1e-9 * size:
                 return
         if step is None and np.abs(moved).max() < 1e-11 * size:
             return
@@ -92,10 +92,15 @@ def polish(
         return before - lowest > 1e-13 * abs(lowest) + slack
 
     improves(region)
-    idle = 0
-    while idle < 4 * best.position.shape[1] and not deadline.passed:
-        idle += 1
-        if improves(region.held_at(best, rng)):
-            idle = 0
+    idle, tried = 0, set[tuple[int, int]]()
+    while idle < 8 * best.position.shape[1] and not deadline.passed:
+        allowed, idle = region.held_at(best, rng), idle + 1
+        assert allowed.held is not None
+        pairs = set(enumerate(allowed.held[1].tolist()))
+        if pairs <= tried:
+            continue
+        tried |= pairs
+        if improves(allowed):
+            idle, tried = 0, set()
             improves(region)
     return best, lowest

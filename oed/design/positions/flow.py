@@ -14,6 +14,7 @@ from oed.design.positions.field import Landscape
 from oed.design.positions.region import Region, nearest
 from oed.errors import InputError, positive, whole
 from oed.geometry.cells import Located
+from oed.progress import log
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,8 @@ class Flow:
         moves = descend(energy, region.project, start, size, slack * len(points), self.step)
         for found, _ in itertools.islice(moves, self.steps + 1):
             path.append(found.position.reshape(shape))
-            if deadline.passed:
+            if deadline.passed and len(path) <= self.steps:
+                log.warning(f"the flow ran out of time at step {len(path) - 1}; raise time_limit")
                 break
         return np.array(path)
 
