@@ -7,6 +7,8 @@ All are on the unit square, with 2^level cells a side, a P1 state and every node
 from mpi4py import MPI
 
 # isort: on
+from dataclasses import replace
+
 import numpy as np
 from dolfinx import fem, mesh
 from ufl import SpatialCoordinate, cos, dot, dx, exp, grad, sin
@@ -85,3 +87,21 @@ def diffusion_field(level, N, s=2, well=False):
     unknown = fem.functionspace(V.mesh, ("Lagrange", 2))
     model = oed.SteadyModel(residual, V, unknown, dirichlet=[oed.Dirichlet(sides, x)])
     return oed.Problem(model, sine_prior(N, s), oed.NodeSensors(noise_std=1))
+
+
+def with_prior(reduced, N, s):
+    """A model of sine modes with no prior, cut to N by N of them and given their variances.
+
+    Its z are the modes' sizes, so this scales columns and solves no PDE.
+    """
+    side = round(np.sqrt(reduced.G.shape[2]))
+    kept = np.arange(side**2).reshape(side, side)[:N, :N].ravel()
+    std = np.sqrt(sine_prior(N, s).variances or 1.0)
+    target = replace(reduced.target, Q=reduced.target.Q[:, kept] * std)
+    G = reduced.G.take(kept, axis=2) * std
+    return replace(reduced, G=G, target=target, has_prior=s is not None)
+
+
+def merge_distance(level):
+    """Three cell diameters: weight that belongs to one sensor spreads about this far."""
+    return 3 * np.sqrt(2) / 2**level
