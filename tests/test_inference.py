@@ -261,6 +261,16 @@ def test_total_variation_minimises_its_cost(family):
     assert np.linalg.norm(posterior.mean - truth) < 0.3 * np.linalg.norm(smooth - truth)
 
 
+def test_total_variation_of_a_nonlinear_model_is_stationary():
+    problem = problem_of(problems.conductivity, 1)
+    readings = oed.simulate(problem, lambda x: 1.0 * (x[0] < 0.45))
+    found = oed.estimate(problem, readings, regulariser=oed.TotalVariation(5.0, 0.01)).unknown
+    misfit = (outputs(problem, found)[:-3] - readings.values) / 0.01**2
+    changes = np.diff(np.eye(13), axis=0)
+    edges = 5.0 * changes.T @ (changes @ found / np.hypot(changes @ found, 0.01 / 12))
+    close(-misfit @ differences(problem, found)[:-3], edges, 1e-3)
+
+
 @pytest.mark.parametrize("make", [problems.source, problems.conductivity])
 def test_a_warning_comes_only_when_readings_do_not_fit(make, caplog):
     problem = problem_of(make, prior=SMOOTH, count=30)

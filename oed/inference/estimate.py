@@ -165,7 +165,9 @@ def minimise(problem: Problem, taken: Taken, regulariser: Regulariser | None = N
         if gains[-1] > tolerance and not stalled:
             # Precise readings of a nonlinear model make a narrow, curved valley. Steps can follow
             # it only if the cost may rise for a while (Grippo, Lampariello and Lucidi, 1986).
-            ceiling = here.cost if problem.model.affine else max(costs[-MEMORY:])
+            # Total variation would only wander, as its steps overshoot.
+            may_rise = regulariser.quadratic and not quadratic
+            ceiling = max(costs[-MEMORY:]) if may_rise else here.cost
             there = _line_search(here, step, gain, ceiling)
         if there is None:
             if not close:

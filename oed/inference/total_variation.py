@@ -81,15 +81,18 @@ class Variation:
         )
         return float(self.space.comm.allreduce(own))
 
-    def expand(self, x: Array) -> Array:
+    def expand(self, x: Array, invert_exactly: bool = False) -> Array:
         assign(self._m, x[: self._split, 0])
         assign(self._before, self._last)
         self._last = x[: self._split, 0]
         self._matrix = Matrix.assemble(
             self._forms[2], self._solver.matrix if self._solver else None
         )
-        # Constants cost nothing, and a shift keeps the matrix regular.
-        self._matrix.mat.shift(1e-9 * self._matrix.mat.norm() / np.sqrt(self._field.size))
+        # Constants cost nothing, and a shift keeps the matrix regular. A preconditioner needs a
+        # larger one, or constants swamp the residual by which conjugate gradients stop.
+        typical = self._matrix.mat.norm() / np.sqrt(self._field.size)
+        self._lift = 0.0 if invert_exactly else typical / self._field.size
+        self._matrix.mat.shift(1e-9 * typical + self._lift)
         if self._solver is None:
             self._solver = Solver(self._matrix, spd=True)
         else:
@@ -99,9 +102,8 @@ class Variation:
         )
 
     def curvature(self, direction: Array) -> Array:
-        return np.vstack(
-            [self._matrix @ direction[: self._split], self._precision * direction[self._split :]]
-        )
+        field, rest = direction[: self._split], direction[self._split :]
+        return np.vstack([self._matrix @ field - self._lift * field, self._precision * rest])
 
     def precondition(self, residual: Array) -> Array:
         assert self._solver is not None
@@ -123,7 +125,7 @@ class Laplace(Factor):
 
     def __init__(self, variation: Variation, x: Array) -> None:
         for _ in range(2):  # with no step between, the curvature is the true Hessian
-            variation.expand(x[:, None])
+            variation.expand(x[:, None], invert_exactly=True)
         self.unknown = self.latent = variation.space
         self._variation = variation
 
