@@ -1,5 +1,6 @@
 BIN := .venv/bin
-DEMOS := goode thesis_chapter4 thesis_chapter5 gradient_flow tomography groundwater other_simulator
+DEMOS := goode thesis_convection thesis_convergence thesis_source thesis_diffusion gradient_flow \
+	tomography groundwater other_simulator
 export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: install demo test lint figures bench container

@@ -53,10 +53,9 @@ V = dl.FunctionSpace(mesh, "P", 2)
 prior = hp.BiLaplacianPrior(V, 1.0, 8.0, robin_bc=True)
 u, v = dl.TrialFunction(V), dl.TestFunction(V)
 adjoint = 1e-3 * ufl.dot(ufl.grad(u), ufl.grad(v)) + ufl.dot(w, ufl.grad(v)) * u
-step, elliptic = (
-    dl.PETScLUSolver(mesh.mpi_comm(), dl.as_backend_type(matrix), "mumps")
-    for matrix in (dl.assemble((u * v + 0.1 * adjoint) * ufl.dx), prior.A)
-)
+step, elliptic = hp.PETScLUSolver(mesh.mpi_comm()), hp.PETScLUSolver(mesh.mpi_comm())
+step.set_operator(dl.assemble((u * v + 0.1 * adjoint) * ufl.dx))
+elliptic.set_operator(prior.A)
 
 
 def pulled_back(points, steps):

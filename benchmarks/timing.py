@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 ROOT = Path(__file__).parents[1]
 BUILDINGS = ROOT / "demos/buildings/problem.toml"
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ONE_THREAD.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled already
 
 
 class Timed(NamedTuple):

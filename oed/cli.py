@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import gc
 import logging
 import os
 import signal
@@ -72,6 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
     _keep_freed_memory()
+    gc.set_threshold(100_000)  # loading the libraries makes many objects, and no garbage
     failures = None
     try:
         world = _world(needed=options.command != "new")
@@ -89,6 +91,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(
             text.encode(encoding, "backslashreplace").decode(encoding) * first, end="", flush=True
         )
+    if arguments is None:  # the process ends here, and need not look for garbage first
+        gc.freeze()
     return 0
 
 

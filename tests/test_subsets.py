@@ -82,6 +82,7 @@ def test_the_tree_alone_finds_the_optimum_with_every_bound_in_play(dense, name, 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(branch, "WORTH_RANK_BOUND", 0)
         patch.setattr(branch, "WORTH_RELAXING", 0)
+        patch.setattr(branch, "QUICKER_WHOLE", 0)
         patch.setattr(branch, "GRAM_READINGS", 1500 if gram else 10)
         found, bound = branch.branch_and_bound(criterion, allowed, start, Deadline(np.inf), Alone())
         stopped = branch.branch_and_bound(criterion, allowed, start, Deadline(0), Alone())[1]

@@ -135,7 +135,11 @@ def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
     last = 0
     try:
         for row in reader:
-            line, last, cells = last + 1, reader.line_num, [cell.strip() for cell in row]
+            line, last, cells = (
+                last + 1,
+                reader.line_num,
+                [cell.replace("\u00a0", " ").strip() for cell in row],
+            )
             while cells and not cells[-1]:
                 cells.pop()
             if strict and last > line and any(delimiter in c and "\n" in c for c in cells):

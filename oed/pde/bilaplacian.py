@@ -72,7 +72,8 @@ class _Elliptic(Factor):
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(Matrix.assemble(compile_form(self._form)), self._options, spd=True)
+        matrix = Matrix.assemble(compile_form(self._form))
+        return Solver(matrix, self._options, spd=True, flat=self.unknown.flat)
 
     @cached_property
     def _mass(self) -> Matrix:

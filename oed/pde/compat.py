@@ -64,3 +64,7 @@ def solve_transposed(ksp: Any, loads: Any, solutions: Any) -> None:
         ksp.matSolve(loads, solutions)
     finally:
         factor.setMumpsIcntl(9, 1)
+
+
+def start_svd(svd: Any, right_vectors: list[Any]) -> None:
+    (getattr(svd, "setInitialSpace", None) or svd.setInitialSpaces)(right_vectors, [])

@@ -46,7 +46,7 @@ class Equation:
                 "the Jacobian holds NaN or infinity; check the coefficients and the guess"
             )
         if solver is None:
-            return Solver(matrix, self.options)
+            return Solver(matrix, self.options, flat=self.space.flat)
         solver.refresh(check)
         return solver
 
@@ -86,7 +86,7 @@ class Equation:
                 if fresh:
                     break
                 length = 0.0
-            fresh = length < 1
+            fresh = length < 1 or self._too_slow(state, corrections, correction)
             if fresh:
                 factorisations += 1
                 residual, states, corrections = self.residual(state), [], []
@@ -100,6 +100,14 @@ class Equation:
             "Newton's method did not converge; give a better guess or a smaller time step, and "
             "check that the equations have a solution"
         )
+
+    def _too_slow(self, state: Array, earlier: list[Array], correction: Array) -> bool:
+        """Whether the steps that are left at this rate would cost more than a factorisation."""
+        if len(earlier) < 3:
+            return False
+        size, worth = self._norm(correction), 15 if self.space.flat else 60
+        rate = (size / self._norm(earlier[-3])) ** (1 / 3)
+        return bool(size * rate**worth > 1e-12 * self._norm(state))
 
     def _mixed(self, states: list[Array], corrections: list[Array]) -> Array:
         """The step from the last state to the mixture of all whose correction is least."""

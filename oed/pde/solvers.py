@@ -44,12 +44,18 @@ class Solver:
 
     count = 0  # right-hand sides solved by this process
 
-    def __init__(self, matrix: Matrix, options: Options | None = None, spd: bool = False) -> None:
+    def __init__(
+        self, matrix: Matrix, options: Options | None = None, spd: bool = False, flat: bool = False
+    ) -> None:
+        """`flat` says that the matrix is from a mesh in one or two dimensions."""
         self.matrix, self._options = matrix, dict(options or {})
         self._mirror: Solver | None = None
         given = {key.lstrip("-"): value for key, value in self._options.items()}
         factored = given.get("pc_type", "lu") in ("lu", "cholesky")
         defaults = {**_ITERATIVE, **_DIRECT} if factored else _ITERATIVE
+        if factored and flat and matrix.mat.comm.size == 1:
+            # There, minimum degree is as good an ordering as METIS's, and three times as quick.
+            defaults["mat_mumps_icntl_7"] = 0
         if spd:
             matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
             defaults = {**defaults, **({"pc_type": "cholesky"} if factored else {"ksp_type": "cg"})}
@@ -78,6 +84,7 @@ class Solver:
         if self._mirror is not None:
             self._mirror.destroy()
             self._mirror = None
+        self._ksp.setOperators(self.matrix.mat)  # or PETSc would put the work off until a solve
         self._ksp.setUp()
         if self._direct and (
             self._ksp.getPC().getFailedReason() or (check and self._is_singular())

@@ -19,6 +19,7 @@ class Space:
     """`size` entries, of which this rank holds those with the canonical numbers `ids`."""
 
     function_space: Any = None
+    flat = False  # whether it is on a mesh in one or two dimensions, where factoring is cheap
 
     def __init__(self, comm: MPI.Comm, size: int, ids: Array | None = None) -> None:
         self.comm, self.size = comm, size
@@ -65,6 +66,7 @@ class FieldSpace(Space):
     def __init__(self, function_space: Any) -> None:
         dofmap = function_space.dofmap
         self.function_space, self.comm = function_space, function_space.mesh.comm
+        self.flat = function_space.mesh.topology.dim < 3
         self.size = dofmap.index_map.size_global * dofmap.index_map_bs
         self.local = dofmap.index_map.size_local * dofmap.index_map_bs
 

@@ -81,7 +81,8 @@ class Layout:
     def collect(self, block: Array, shares: list[Array], slab: Array) -> None:
         """Put each group's block into its share of the columns of `slab`."""
         if self.world.size == 1:
-            slab.T[_compact(shares[0])] = block.T.take(self._order, axis=1)
+            for column, values in zip(shares[0], block.T, strict=True):
+                values.take(self._order, out=slab[:, column], mode="clip")
             return
         outgoing = [block.T.take(rows, axis=1) for rows in np.split(self._order, self._cuts[1:-1])]
         senders = list(zip(self._groups.of_rank, self._held, strict=True))

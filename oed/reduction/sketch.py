@@ -12,6 +12,7 @@ from slepc4py import SLEPc
 
 from oed.arrays import Array
 from oed.errors import ComputationError, InputError
+from oed.pde import compat
 from oed.pde.priors import Factor
 from oed.reduction.latent import Latent, combine
 from oed.reduction.linearized import Linearized
@@ -138,7 +139,7 @@ class Sketch:
             svd.setDimensions(count, count)
             svd.setTolerances(max_it=1)
             svd.setConvergenceTest(SLEPc.SVD.Conv.MAXIT)
-            svd.setInitialSpace(starts, [])
+            compat.start_svd(svd, starts)
             svd.solve()
             directions = np.empty((height, count), order="F")
             for index in range(count):

@@ -5,11 +5,14 @@ the batch along the others. Elimination on that layout is several times faster t
 for each matrix.
 """
 
+from functools import cache
+
 import numpy as np
 
 from oed.arrays import Array
 
 
+@cache
 def triangle(size: int) -> tuple[Array, Array]:
     """The row and column of each packed entry."""
     columns, rows = np.triu_indices(size)

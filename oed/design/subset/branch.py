@@ -28,6 +28,8 @@ GRAM_READINGS = 1500
 # A dearer bound is worth trying only on a node with at least so many subsets.
 WORTH_RANK_BOUND = 15_000
 WORTH_RELAXING = 30_000_000
+# Up to this much elimination, scoring every subset at once is quicker than any branching.
+QUICKER_WHOLE = 1e8
 
 
 @dataclass(order=True)
@@ -52,6 +54,8 @@ class _Tree:
     ) -> None:
         self.criterion, self.rules, self.best = criterion, rules, best
         self.deadline, self.prune = deadline, prune
+        # Without these rules, a smaller subset is never better than all that contain it.
+        self.smaller_too = bool(rules.spacing) or np.isfinite(rules.max_cost)
         self.gram = None
         if len(criterion) * criterion.times <= GRAM_READINGS:
             gram = Gram.of(criterion)
@@ -83,7 +87,10 @@ class _Tree:
                 node.bound = max(node.bound, gram.best_of_rank(room) - gram.rounding)
             elif self.prune and room > 3:
                 node.bound = max(node.bound, gram.prefixes()[-1] - gram.rounding)
-            if room <= 3 and not self.is_cut(node.bound):
+            few = size * max(room * gram.times, 10) ** 3 <= QUICKER_WHOLE and not self.smaller_too
+            if (room <= 3 or (few and chosen == self.rules.required)) and not self.is_cut(
+                node.bound
+            ):
                 return [] if self._enumerate(node, gram, singles, room) else [node]
         pick = first_lowest(singles)
         if self.prune and size >= WORTH_RELAXING and not self.is_cut(node.bound):
@@ -123,15 +130,16 @@ class _Tree:
     def _batches(
         self, node: _Node, gram: Gram, singles: Array, room: int
     ) -> Iterator[tuple[Array, Array]]:
-        # Without these rules, a smaller subset is never better than all that contain it.
-        smaller_too = bool(self.rules.spacing) or np.isfinite(self.rules.max_cost)
-        if room == 1 or smaller_too:
+        if room > 3:
+            yield from ((node.rest[subsets], values) for subsets, values in gram.subsets(room))
+            return
+        if room == 1 or self.smaller_too:
             yield node.rest[None], singles
         if room == 1:
             return
         order = np.argsort(-singles)  # the weak first, so that long prefixes can be cut off
         gram, rest = gram.given([], order), node.rest[order]
-        batches = [gram.pairs(None)] if room == 2 or smaller_too else []
+        batches = [gram.pairs(None)] if room == 2 or self.smaller_too else []
         if room == 3:
             bounds = gram.prefixes() - gram.rounding
             thirds = [k for k in range(len(rest) - 1, 1, -1) if not self.is_cut(bounds[k])]

@@ -4,6 +4,7 @@ This form squares the condition number. It only screens: `rounding` says how far
 and whatever comes that close to the best subset is scored again by the accurate form.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from oed.arrays import EPSILON, Array
+from oed.arrays import EPSILON, Array, chunks
 from oed.design.criteria import Criterion
 from oed.design.subset import blocks
 from oed.design.terms import flatten
@@ -121,18 +122,35 @@ class Gram:
             gained = np.log(np.maximum(np.linalg.eigvalsh(K), 1))
         return self.value - float(gained[-sensors * self.times :].sum())
 
+    def _entries(self, subsets: Array) -> Array:
+        """Where in K the packed matrix of each subset is. Subsets are columns."""
+        times = self.times
+        place = (
+            subsets.repeat(times, axis=0) * times + np.tile(np.arange(times), len(subsets))[:, None]
+        )
+        rows, columns = blocks.triangle(len(place))
+        return place[rows] * len(self.parts[0].K) + place[columns]
+
+    def _whole(self) -> list[tuple[Array, Array | None]]:
+        return [(K, None if F is None else F @ F.T) for K, F, _ in self.parts]
+
+    def subsets(self, count: int) -> Iterator[tuple[Array, Array]]:
+        """Batches of all subsets of `count`, one a column, and their values. For small cases."""
+        whole, candidates = self._whole(), range(len(self.parts[0].K) // self.times)
+        every = np.array(list(itertools.combinations(candidates, count))).T
+        for part in chunks(every.shape[1], 1, 1024):
+            entries = self._entries(subsets := every[:, part])
+            packed = [m if m is None else m.take(entries) for pair in whole for m in pair]
+            yield self._score([(subsets, np.full(subsets.shape[1], self.value), packed)])
+
     def pairs(self, thirds: Sequence[int] | None) -> Iterator[tuple[Array, Array]]:
         """Batches of subsets, one a column, and their values.
 
         The subsets are all pairs; or, for each of `thirds`, it with all pairs of earlier ones.
         """
-        times, size = self.times, len(self.parts[0].K)
-        pairs = np.array(np.tril_indices(size // times, -1))
-        rows, columns = blocks.triangle(2 * times)
-        place = pairs.repeat(times, axis=0) * times + np.tile(np.arange(times), 2)[:, None]
-        entries = place[rows] * size + place[columns]
-        width = max(256, _BATCH_ENTRIES // len(rows))
-        whole = [(K, None if F is None else F @ F.T) for K, F, _ in self.parts]
+        pairs = np.array(np.tril_indices(len(self.parts[0].K) // self.times, -1))
+        entries, whole = self._entries(pairs), self._whole()
+        width = max(256, _BATCH_ENTRIES // len(entries))
         waiting: list[tuple[Array, Array, list[Array | None]]] = []
         for third in [None] if thirds is None else thirds:
             value, matrices, count = self.value, whole, pairs.shape[1]

@@ -14,6 +14,12 @@ def quadratic_step(hessian: Array, slopes: Array, low: Array, high: Array) -> Ar
     slopes, low, high = slopes / scale, low * scale, high * scale
     # Neighbouring points make the Hessian nearly singular.
     hessian = hessian / np.outer(scale, scale) + 64 * EPSILON * len(scale) * np.eye(len(scale))
+    try:
+        upper = cholesky(hessian, check_finite=False)
+    except np.linalg.LinAlgError:  # D's Hessian is a difference, which rounding can make indefinite
+        values, vectors = np.linalg.eigh(hessian)
+        hessian = (vectors * np.maximum(np.abs(values), 1e-10 * values[-1])) @ vectors.T
+        upper = cholesky(hessian)
     at_low, at_high = (low == 0) & (slopes > 0), (high == 0) & (slopes < 0)
     for _ in range(25):
         free = ~(at_low | at_high)
@@ -32,7 +38,6 @@ def quadratic_step(hessian: Array, slopes: Array, low: Array, high: Array) -> Ar
     # Active sets can cycle. These methods are slower, and cannot.
     from scipy.optimize import lsq_linear, nnls
 
-    upper = cholesky(hessian)
     target = -solve_triangular(upper, slopes, trans="T")
     if np.isinf(high).all():
         return (low + nnls(upper, target - upper @ low, maxiter=50 * len(low))[0]) / scale
