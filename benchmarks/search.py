@@ -5,6 +5,7 @@ import math
 import time
 
 import numpy as np
+import timing
 from mpi4py import MPI
 from timing import BUILDINGS, table
 
@@ -54,6 +55,10 @@ least, slow = batched_enumeration(points, 5)
 assert proof.proven
 assert math.isclose(proof.value, least, rel_tol=1e-8)
 table(["75 choose 5: seconds to prove", "to enumerate", "ratio"], [(quick, slow, slow / quick)])
+
+line = "sensors.file=candidates75.csv", "design.time_limit=600"
+alone, shared = (timing.oed(*line, ranks=n).result["seconds"]["design"] for n in (1, 2))
+table(["the proof on 1 rank", "on 2", "ratio"], [(alone, shared, alone / shared)])
 
 design, seconds = select(points, 10, time_limit=300)
 gap = f"{1 - design.bound / design.value:.1%}"

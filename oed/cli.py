@@ -3,6 +3,7 @@
 import argparse
 import ctypes
 import gc
+import io
 import logging
 import os
 import signal
@@ -10,7 +11,7 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -68,17 +69,21 @@ class _Messages(logging.Formatter):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
     # Threads gain little on these sizes, and they compete with MPI ranks for the cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
     _keep_freed_memory()
     gc.set_threshold(100_000)  # loading the libraries makes many objects, and no garbage
-    failures = None
+    world = _world()
+    first = world is None or world.rank == 0
+    with ExitStack() as quiet:
+        for redirect in () if first else (redirect_stdout, redirect_stderr):
+            quiet.enter_context(redirect(io.StringIO()))
+        options = _parser().parse_args(arguments)
+    failures = None if world is None or world.size == 1 else world.Dup()
     try:
-        world = _world(needed=options.command != "new")
-        failures = None if world is None or world.size == 1 else world.Dup()
-        first = world is None or world.rank == 0
+        if world is None and options.command != "new":
+            raise ImportError("mpi4py does not load", name="mpi4py")
         with _messages(first):
             module = import_module(f"oed.commands.{_COMMANDS[options.command][0]}")
             text = getattr(module, options.command)(options, world)
@@ -125,12 +130,10 @@ def _messages(first: bool) -> Iterator[None]:
         log.removeHandler(handler)
 
 
-def _world(needed: bool) -> Any:
+def _world() -> Any:
     try:
         from mpi4py import MPI
-    except ImportError:
-        if needed:
-            raise
+    except (ImportError, RuntimeError):  # the second if it finds no MPI library
         return None
     return MPI.COMM_WORLD
 
@@ -169,5 +172,5 @@ def _fail(comm: Any, message: str, status: int) -> int:
     if not together:
         time.sleep(0.2)  # for the launcher to pass the message on
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-        _world(True).Abort(status)
+        _world().Abort(status)
     return status

@@ -12,10 +12,11 @@ from oed.reduction.diagnosis import diagnose
 
 @command
 def check(run: Run) -> str:
-    chooser = Chooser(run.study, run.world)
+    chooser = Chooser(run.study, run.world) if run.settings["design"] else None
     built = run.built
     problem, goal = built.problem, run.settings["goal"]
-    chooser.budget(problem.candidates)
+    if chooser is not None:
+        chooser.budget(problem.candidates)
     if problem.prediction.count and isinstance(goal.get("weights"), list):
         with at(run.settings.path):
             one_each("goal.weights", goal["weights"], problem.prediction.count)

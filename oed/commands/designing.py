@@ -12,7 +12,7 @@ from oed.design import evaluation
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, meets
 from oed.design.subset.rules import Rules
-from oed.errors import InputError, at
+from oed.errors import InputError, at, positive
 from oed.files import store
 from oed.files.settings import fingerprint
 from oed.files.sites import describe_sensors, read_choice
@@ -47,7 +47,12 @@ class _Scorer:
                 self._weights = [float(part) for part in run.options.weights.split(",")]
             except ValueError:
                 raise InputError("--weights must be numbers, as in 1,2.5,1") from None
-        if self._weights is not None:
+        table = run.settings["design"]
+        weighed = table.get("kind") == "weights"
+        self._penalty = positive(
+            "design.penalty", table.get("penalty", 0) if weighed else 0, or_zero=True
+        )
+        if self._weights is not None or weighed:
             self.kind = "weights"
 
     def budget(self, candidates: Candidates) -> None:
@@ -59,7 +64,10 @@ class _Scorer:
 
     def __call__(self, model: Any, region: Cells | None) -> Design:
         with at(self._path):
-            return evaluation.evaluate(model, self.names, self._weights, self.criterion)
+            design = evaluation.evaluate(model, self.names, self._weights, self.criterion)
+        if design.value is None:
+            return design
+        return replace(design, objective=design.value + self._penalty * design.weights.sum())
 
 
 def _judged(run: Run, judge: Judge) -> str:
