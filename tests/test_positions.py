@@ -285,3 +285,17 @@ def test_gathering_gives_each_cluster_its_share(seed):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(oed.InputError, match=message):
         oed.place(rod(), 2, **options)
+
+
+@pytest.mark.parametrize("criterion", "AD")
+def test_a_large_model_starts_from_a_sketch_and_keeps_a_true_bound(criterion, monkeypatch):
+    V = problems.lagrange(problems.unit_mesh(2, 10))
+    prior = oed.BiLaplacianPrior(std=1, correlation_length=0.5)
+    sensors, goal = oed.NodeSensors(noise_std=0.01), oed.PointGoal([[0.33, 0.52], [0.7, 0.25]])
+    reduced = oed.reduce(oed.Problem(problems.source(V), prior, sensors, goal))
+    whole = oed.place(reduced, 2, criterion=criterion)
+    monkeypatch.setattr("oed.design.criteria.SKETCH_ROWS", 8)
+    monkeypatch.setattr("oed.design.criteria.WORTH_SKETCHING", 0)
+    sketched = oed.place(reduced, 2, criterion=criterion)
+    assert sketched.value == pytest.approx(whole.value, rel=1e-4)
+    assert sketched.bound <= oed.weigh(reduced, total_weight=2, criterion=criterion).value

@@ -23,6 +23,7 @@ Indices = Sequence[int] | Array
 NO_PRIOR_WIDTH = 1e8
 # Correlated sensors keep this share of noise of their own, so that two may share a place.
 NUGGET = 1e-12
+WORTH_SKETCHING, SKETCH_ROWS = 3e7, 200  # entries of the rows, and how many span the sketch
 DEFAULT_RESOLUTION = 1e-4  # of the goal's largest principal standard deviation
 WEIGHTS_NEED_INDEPENDENCE = (
     "noise that is correlated between sensors serves only subsets, chosen by search on a reduced "
@@ -96,6 +97,11 @@ class Criterion:
     def rank(self) -> int:
         return self.terms[0].rows.shape[2]
 
+    @property
+    def floor(self) -> float:
+        """What no sensors, however many, can remove."""
+        return self.constant if self.name == "A" else -np.inf
+
     def roots(self, chosen: Indices, weights: Array | None = None) -> list[Root]:
         return [Root(stack(term.rows, chosen, weights, self.correlated)) for term in self.terms]
 
@@ -131,6 +137,11 @@ class Criterion:
 
     def compressed(self) -> "Criterion":
         return self._with([term.compressed() for term in self.terms])
+
+    def sketched(self) -> "Criterion":
+        """Nearly the same, in few coordinates, if that is much cheaper. For finding starts."""
+        large = self.terms[0].rows.size > WORTH_SKETCHING and self.rank > 4 * SKETCH_ROWS
+        return self._with([term.sketched(SKETCH_ROWS) for term in self.terms]) if large else self
 
     def given(self, roots: list[Root]) -> "Criterion":
         """The criterion for more sensors, beside the independent ones behind `roots`."""

@@ -84,6 +84,21 @@ class Term:
             Q = np.linalg.qr(Q, mode="r")
         return Term(rows, Q, self.sign), rest
 
+    def sketched(self, count: int) -> tuple["Term", float]:
+        """The term on the span of `count` of its rows and as many mixtures of the goal's."""
+        rng, flat = np.random.default_rng(0), flatten(self.rows)
+        spanning = flat[rng.permutation(len(flat))[: count * (1 + (self.Q is None))]]
+        if self.Q is not None:
+            mixtures = rng.standard_normal((min(count, len(self.Q)), len(self.Q))) @ self.Q
+            spanning = np.vstack([spanning, mixtures])
+        basis = np.linalg.qr(spanning.T)[0]
+        rows = (flat @ basis).reshape(*self.rows.shape[:2], -1)
+        if self.Q is None:
+            return replace(self, rows=rows), 0.0
+        seen = self.Q @ basis
+        term, _ = Term(rows, seen).compressed()
+        return term, float(np.sum(self.Q**2) - np.sum(seen**2))
+
     def after(self, blocks: Array) -> Array:
         """The value after reading each one of `blocks`, (B, p, r), on its own."""
         count, height, size = blocks.shape

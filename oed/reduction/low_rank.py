@@ -95,7 +95,10 @@ def low_rank(
             rate = max(np.log(previous[1] / error) / (sketch.grown - previous[0]), 1e-9)
             needed = sketch.grown + np.log(error / tolerance) / rate
         if least_solves(linearized) + 2 * sweep * needed > most_solves:
-            log.info("the spectrum does not decay fast enough for the low-rank route to pay")
+            log.info(
+                "the spectrum does not decay fast enough for the low-rank route to pay; it would "
+                f"at a tolerance of {3 * error:.0e}"
+            )
             return None
         previous = previous or (sketch.grown, error)
     if sketch.grown > sketch.most / 2:

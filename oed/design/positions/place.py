@@ -20,7 +20,7 @@ from oed.design.positions.starts import Starts
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, describe
 from oed.design.weights.active_points import Insertion
-from oed.design.weights.allowance import Allowance
+from oed.design.weights.allowance import Allowance, Run
 from oed.design.weights.weigh import may_be_singular, solve, starting_weights
 from oed.errors import InputError, one_of, positive, whole
 from oed.geometry.cells import Cells, Located
@@ -75,7 +75,8 @@ def place(
         raise InputError("where holds at no node of the mesh; widen it, or refine the mesh")
     sites = reduced.candidates.positions[inside]
     landscape = Landscape(Criterion.of(reduced, criterion), nodes)
-    on_sites = landscape.criterion if where is None else landscape.criterion.restricted(inside)
+    exact = landscape.criterion if where is None else landscape.criterion.restricted(inside)
+    on_sites = exact.sketched() if reduced.has_prior else exact
     rng = np.random.default_rng(whole("seed", seed, 0))
 
     allowance = Allowance(total=budget)
@@ -91,6 +92,10 @@ def place(
         support = np.flatnonzero(relaxed.witness)
         found = nodes.cells.locate(sites[support])
         bound = tangent_bound(landscape, found, relaxed.witness[support], budget)
+    elif on_sites is not exact and relaxed.witness is not None:
+        (check := Run(exact, allowance, relaxed.witness)).visit(relaxed.witness)
+        bound = check.bound
+    bound = max(bound, exact.floor)
 
     def tightened(found: Located) -> float:
         """The bound, which a design that is as good as the convex one may raise."""

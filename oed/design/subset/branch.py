@@ -58,8 +58,8 @@ class _Tree:
         self.smaller_too = bool(rules.spacing) or np.isfinite(rules.max_cost)
         self.gram = None
         if len(criterion) * criterion.times <= GRAM_READINGS:
-            gram = Gram.of(criterion)
             scale = abs(best.value - criterion.constant * (criterion.name == "A"))
+            gram = Gram.of(criterion, 1e-6 * scale)
             self.gram = gram if gram.rounding < 1e-3 * scale else None
 
     def is_cut(self, bound: float) -> bool:
@@ -170,8 +170,7 @@ def branch_and_bound(
     """The best subset found, and a bound on all allowed ones. Without `prune`, try them all."""
     tree = _Tree(criterion, rules, best, deadline, prune)
     rest = np.flatnonzero(rules.open(rules.required))
-    floor = criterion.constant if criterion.name == "A" else -np.inf
-    root = _Node(floor, rules.required, rest, np.isin(rest, best.sensors).astype(float))
+    root = _Node(criterion.floor, rules.required, rest, np.isin(rest, best.sensors).astype(float))
     heap = [root] if team.rank == 0 else []
     allowed = min(max(deadline.left, 0), 1e9)
     with bar("proof", allowed, "s") as progress:

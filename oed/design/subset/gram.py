@@ -46,7 +46,8 @@ class Gram:
     rounding: float
 
     @classmethod
-    def of(cls, criterion: Criterion) -> "Gram":
+    def of(cls, criterion: Criterion, slack: float = 0.0) -> "Gram":
+        """Directions of the goal with a variance of `slack` in all count as rounding."""
         noise: Array = np.eye(len(criterion))
         quietest = 1.0
         if criterion.correlated is not None:
@@ -57,7 +58,13 @@ class Gram:
         for term in criterion.terms:
             rows = flatten(term.rows)
             K = rows @ rows.T + noise
-            parts.append(_Part(K, None if term.Q is None else rows @ term.Q.T, term.sign))
+            F = None
+            if term.Q is not None:
+                _, values, directions = np.linalg.svd(term.Q, full_matrices=False)
+                kept = max(int((np.cumsum(values[::-1] ** 2) > slack).sum()), 1)
+                F = rows @ (directions[:kept].T * values[:kept])
+                rounding += float(np.sum(values[kept:] ** 2))
+            parts.append(_Part(K, F, term.sign))
             scale = 1.0 if term.Q is None else float(np.sum(term.Q**2))
             rounding += 32 * EPSILON * np.trace(K) / quietest * scale
         return cls(criterion.value([]), tuple(parts), criterion.times, rounding)

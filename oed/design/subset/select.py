@@ -92,7 +92,7 @@ def _by_search(
         method = "enumerate" if quick else "branch-and-bound" if provable else "swap"
     if method in ("swap", "branch-and-bound"):
         # The harder the proof, the more the answer rests on the search.
-        patience = int(np.clip(4 * (len(str(count)) - 7), 2, 24)) if thorough else 0
+        patience = int(np.clip(5 * (len(str(count)) - 8), 2, 24)) if thorough else 0
         share = deadline.share(0.5 if method == "branch-and-bound" else 0.6)
         best = multistart(criterion, rules, best, share, patience=patience, seed=seed, team=team)
     if method in ("enumerate", "branch-and-bound"):

@@ -117,7 +117,8 @@ def weigh(
     if objective is not None:
         objective += allowance.penalty * float(design.weights.sum())
     details = {form: amount, "iterations": len(run.history) - 1, "history": run.history}
-    return replace(design, objective=objective, details=details).bounded(run.bound, scope)
+    bound = max(run.bound, function.floor)
+    return replace(design, objective=objective, details=details).bounded(bound, scope)
 
 
 def may_be_singular(reduced: ReducedModel) -> bool:
