@@ -38,6 +38,12 @@ CASES = {
         "sensors.grid=4",
         "goal.points=[0.5]",
     ],
+    "blocks on ranks without cells": [
+        *TRANSIENT,
+        "mesh={box=[[0], [1]], cells=[2]}",
+        "sensors.grid=4",
+        "goal.points=[0.2, 0.5]",
+    ],
     "positions": [*NONLINEAR, "prior.modes=6", 'design={kind="positions", budget=2}'],
     "proof": ["mesh.cells=[8, 8]", "sensors.grid=[7, 6]", "design.budget=5"],
 }

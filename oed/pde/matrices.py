@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -78,15 +79,22 @@ class Matrix:
 
     def __matmul__(self, block: Array) -> Array:
         (outer, inner), comm = self.mat.getSizes(), self.mat.comm
-        if block.ndim == 1 or block.shape[1] == 1:
-            block, result = np.ascontiguousarray(block), np.empty((outer[0], *block.shape[1:]))
-            with vector(block, inner, comm) as x, vector(result, outer, comm) as y:
-                self.mat.mult(x, y)
+        columns = np.asfortranarray(block if block.ndim == 2 else block[:, None])
+        result = np.empty((outer[0], columns.shape[1]), order="F")
+        if columns.shape[1] > 1 and self.on_every_rank:
+            with dense(columns, inner[1], comm) as x, dense(result, outer[1], comm) as y:
+                self.mat.matMult(x, y)
             return result
-        block, result = np.asfortranarray(block), np.empty((outer[0], block.shape[1]), order="F")
-        with dense(block, inner[1], comm) as x, dense(result, outer[1], comm) as y:
-            self.mat.matMult(x, y)
-        return result
+        for column, product in zip(columns.T, result.T, strict=True):
+            with vector(column, inner, comm) as x, vector(product, outer, comm) as y:
+                self.mat.mult(x, y)
+        return result if block.ndim == 2 else result[:, 0]
+
+    @cached_property
+    def on_every_rank(self) -> bool:
+        """If some rank has no rows or columns, PETSc's products with blocks crash."""
+        edges = self.mat.getOwnershipRanges(), self.mat.getOwnershipRangesColumn()
+        return bool(np.diff(edges).all())
 
     def diagonal(self) -> Array:
         entries = self.mat.getDiagonal()

@@ -27,26 +27,38 @@ def relax(function: Smooth, rules: Rules, penalty: float, start: Array | None = 
     lowest, highest = np.zeros(len(rules.usable)), rules.usable.astype(float)
     lowest[list(rules.required)] = 1.0
     weights = np.clip(rules.budget / highest.sum() if start is None else start, lowest, highest)
-    # In units of the typical weight, the solver's fixed tolerances suit any problem.
-    for _ in range(4):
-        unit = max(float(weights.max()), 1e-9)
+    offset = 0.0
+    for attempt in range(8):
+        # In units of the largest weight, the solver's fixed tolerances suit any problem. Where
+        # that stalls, the weights differ by orders of magnitude, and each gets a unit of its own.
+        largest = max(float(weights.max()), 1e-9)
+        units = np.maximum(weights, 1e-4 * largest if attempt % 2 else largest)
 
-        def objective(x: Array, unit: float = unit) -> tuple[float, Array]:
-            value, gradient = function(unit * x)
-            return value / (penalty * unit) + x.sum(), gradient / penalty + 1
+        def objective(
+            x: Array, units: Array = units, size: float = largest, offset: float = offset
+        ) -> tuple[float, Array]:
+            value, gradient = function(units * x)
+            cost = (value - offset) / penalty + units @ x
+            return cost / size, (gradient / penalty + 1) * units / size
 
         result = minimize(
             objective,
-            weights / unit,
+            weights / units,
             jac=True,
             method="L-BFGS-B",
-            bounds=Bounds(lowest / unit, highest / unit),
-            options={"maxiter": 1000, "ftol": 1e-13, "gtol": 1e-5, "maxls": 50},
+            bounds=Bounds(lowest / units, highest / units),
+            options={
+                "maxiter": 1000,
+                "ftol": 1e-13,
+                "gtol": 1e-5 * units.min() / largest,
+                "maxls": 50,
+            },
         )
-        weights = np.clip(unit * result.x, lowest, highest)
-        slack = np.where(result.jac > 0, weights - lowest, highest - weights)
-        if np.minimum(np.abs(result.jac), slack / max(weights.max(), 1e-300)).max() < 1e-2:
-            return Relaxed(penalty, weights, penalty * unit * float(result.fun - result.x.sum()))
+        weights, slopes = np.clip(units * result.x, lowest, highest), result.jac * largest / units
+        offset += penalty * float(largest * result.fun - units @ result.x)
+        slack = np.where(slopes > 0, weights - lowest, highest - weights)
+        if np.minimum(np.abs(slopes), slack / max(weights.max(), 1e-300)).max() < 1e-2:
+            return Relaxed(penalty, weights, offset)
     raise ComputationError(
         f"L-BFGS-B did not converge at penalty {penalty:g}; try another penalty or method"
     )
