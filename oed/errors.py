@@ -22,7 +22,8 @@ def at(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        said = str(error).removeprefix(f"{place}: ")
+        raise InputError(f"{place}: {said}") from None
 
 
 def brief(value: object, width: int = 60) -> str:

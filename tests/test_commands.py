@@ -255,6 +255,8 @@ def test_new_writes_a_problem_that_runs_and_overwrites_nothing(tmp_path):
         (["mesh.refine=25"], "past the limit"),
         (["coefficients.k='9**9**9'"], "coefficients.k: an exponent"),
         (["model.residual='u.__class__'"], "model.residual.*not allowed"),
+        ([f"coefficients.k='sin(x*y){'.dx(0)' * 40}'"], "nested derivatives"),
+        ([f"coefficients.k='{'outer(n, ' * 40}n{')' * 40}'"], "entries of a tensor"),
         (["model.residual='(u - m)*v'"], "must be an integral"),
         (["model.residual='(u - m)*v*v*dx'"], "linear in the test function"),
         (["model.residual='grad(u)*v*dx'"], "cannot be evaluated"),

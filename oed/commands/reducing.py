@@ -57,7 +57,9 @@ def workers_of(run: Run, *inputs: Any) -> Workers:
     """Workers whose checkpoints are for the problem and these further `inputs`."""
     assert run.groups is not None
     key = from_first(run.world, lambda: fingerprint(run.key, *inputs))
-    return Workers(run.groups, Checkpoints(run.folder / "checkpoints", key))
+    # Another command must not clear away what an interrupted design has saved.
+    name = "checkpoints" + f"-{run.options.command}" * (run.options.command != "design")
+    return Workers(run.groups, Checkpoints(run.folder / name, key))
 
 
 def regulariser_of(run: Run) -> Any:

@@ -1,8 +1,6 @@
 """One run of a command: its inputs, its folder, its ranks and its clock."""
 
-import math
 import os
-import platform
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -11,7 +9,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from oed import limits
 from oed.candidates import Candidates, Readings
 from oed.design.reduced import ReducedModel
 from oed.errors import at
@@ -78,42 +75,24 @@ class Run:
     def built(self) -> "Built":
         with self.timing("setup"):
             cells = on_first(self.world, self.study.read_cells)
-            here = self.world.allgather(platform.node()).count(platform.node())
-            with at(self.settings.path):
-                count = from_first(
-                    self.world, lambda: self._group_count(here, *self.study.size(cells))
-                )
-                from oed.files.problem_file import build
-                from oed.pde.solvers import Solver
-                from oed.reduction.groups import Groups
+            from oed.files.problem_file import build
+            from oed.pde.solvers import Solver
+            from oed.reduction.groups import Groups, affordable_groups
 
-                Solver.count = 0
+            Solver.count, solver = 0, self.settings["solver"]
+            size = from_first(self.world, lambda: self.study.size(cells))
+            factored = solver.get("petsc", {}).get("pc_type", "lu") in ("lu", "cholesky")
+            vector = self.settings["unknown"].get("value")
+            columns = len(vector) if isinstance(vector, list) else None
+            with at(self.settings.path):
+                default = affordable_groups(self.world, *size, factored, columns)
                 with at("solver"):
-                    self.groups = groups = Groups(self.world, count)
-            if count > 1:
+                    self.groups = groups = Groups(self.world, solver.get("groups", default))
+            if groups.count > 1:
                 leaders = self.world.Split(groups.comm.rank)
                 cells = from_first(leaders, lambda: cells)
                 leaders.Free()
             return build(self.study, cells, groups.comm, self.world, self.folder)
-
-    def _group_count(self, here: int, cells: int, unknowns: int, dimension: int) -> int:
-        """As many groups as memory allows: they share work far better than a partition does.
-
-        `here` is the number of ranks that share this machine's memory.
-        """
-        ranks, least = self.world.size, 300 * cells + 1000 * unknowns
-        limits.must_fit(
-            "the mesh", least * here / ranks, "lower cells or refine, or use more nodes"
-        )
-        if "groups" in self.settings["solver"]:
-            return int(self.settings["solver"]["groups"])
-        need = least + 5e8
-        if self.settings["solver"].get("petsc", {}).get("pc_type", "lu") in ("lu", "cholesky"):
-            need += 250 * unknowns ** (4 / 3) if dimension == 3 else 10_000 * unknowns
-        most = ranks // math.ceil(need / (0.6 * limits.machine_memory() / here))
-        if isinstance(vector := self.settings["unknown"].get("value"), list) and unknowns > 20_000:
-            most = min(most, len(vector))
-        return max(count for count in range(1, max(most, 1) + 1) if ranks % count == 0)
 
     @property
     def solves(self) -> int:

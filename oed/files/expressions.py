@@ -27,6 +27,7 @@ _CALLED = {
     ast.And: "And", ast.BitAnd: "And", ast.Or: "Or", ast.BitOr: "Or",
     ast.Not: "Not", ast.Invert: "Not",
 }  # fmt: skip
+_DERIVATIVES = ("grad", "div", "curl", "rot", "nabla_grad", "nabla_div", "Dx", "Dn")
 _ALLOWED = (
     *_ARITHMETIC, *_CALLED, ast.UAdd, ast.USub, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare,
     ast.IfExp, ast.Call, ast.keyword, ast.Name, ast.Constant, ast.List, ast.Tuple, ast.Subscript,
@@ -144,7 +145,7 @@ class Scope:
         self._names, self._definitions = {"pi": math.pi, **names}, definitions
         self._algebra, self._load = algebra or Algebra(), load
         self._open: list[str] = []
-        self._terms = 0
+        self._terms = self._derivatives = 0
 
     def evaluate(self, source: Any) -> Any:
         """The value of a number, an expression or a list of those."""
@@ -221,8 +222,17 @@ class Scope:
                 return _entry(self._value(owner), self._label(index))
             case ast.Attribute(owner, "T"):
                 return self._apply("transpose", [self._walk(owner)])
-            case ast.Call():
-                return self._call(node)
+            case ast.Call(called):
+                derives = (
+                    isinstance(called, ast.Attribute) or getattr(called, "id", "") in _DERIVATIVES
+                )
+                self._derivatives += derives
+                limits.at_most(
+                    "nested derivatives", self._derivatives, limits.DERIVATIVES, "simplify"
+                )
+                value = self._call(node)
+                self._derivatives -= derives
+                return value
         raise InputError(f"{brief(ast.unparse(node))} has no value here; remove it")
 
     def _label(self, node: ast.AST) -> Any:

@@ -1,6 +1,6 @@
 """Expressions as UFL, and the coefficients that they name."""
 
-import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from oed import storage
+from oed import limits, storage
 from oed.arrays import Array
 from oed.errors import InputError, at, brief
 from oed.files.expressions import Algebra, Scope, is_plain
@@ -47,7 +47,11 @@ class _Forms(Algebra):
         self._parts = {"cell": domain.dx, "exterior_facet": domain.ds, "interior_facet": domain.dS}
 
     def number(self, value: Any) -> Any:
-        return ufl.conditional(value, 1, 0) if isinstance(value, ufl.classes.Condition) else value
+        if isinstance(value, ufl.classes.Condition):
+            return ufl.conditional(value, 1, 0)
+        entries = math.prod(getattr(value, "ufl_shape", ()))
+        limits.at_most("entries of a tensor", entries, limits.TENSOR_ENTRIES, "simplify")
+        return value
 
     def argument(self, function: str, place: int, value: Any) -> Any:
         if (function, place) not in _TESTS:
@@ -173,13 +177,13 @@ class Vocabulary:
             return solve()
         settings, path = self._settings, self._cache / f"flow-{name}.h5"
 
-        @functools.cache
-        def key() -> str:
-            return fingerprint(mesh_inputs(settings), settings.behind(name))
+        key = from_first(
+            self._world, lambda: fingerprint(mesh_inputs(settings), settings.behind(name))
+        )
 
         def read() -> Array | None:
             try:
-                if (file := storage.open_for(path, key())) is not None:
+                if (file := storage.open_for(path, key)) is not None:
                     with file:
                         return file["velocity"][()]
             except storage.DAMAGE:
@@ -187,7 +191,7 @@ class Vocabulary:
             return None
 
         def write() -> None:
-            with storage.writing(path, key()) as file:
+            with storage.writing(path, key) as file:
                 storage.put(file, "velocity", values)
 
         if (values := from_first(self._world, read)) is None:

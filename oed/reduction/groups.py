@@ -4,6 +4,8 @@ Between solves, tall matrices live as slabs: every rank of the world holds one r
 canonical order. Dense algebra then uses all ranks, whatever the groups and their partitions.
 """
 
+import math
+import platform
 import sys
 from types import TracebackType
 from typing import TYPE_CHECKING
@@ -11,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
+from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, whole
 
@@ -33,6 +36,22 @@ class Groups:
 
     def total(self, counted_by_group: int) -> int:
         return self.world.allreduce(counted_by_group if self.comm.rank == 0 else 0)
+
+
+def affordable_groups(
+    world: MPI.Comm, cells: int, unknowns: int, dimension: int, factored: bool, columns: int | None
+) -> int:
+    """As many groups as memory and `columns` allow: they share work better than partitions do."""
+    sharing = world.allgather(platform.node()).count(platform.node())
+    memory = world.allreduce(limits.machine_memory() / sharing, MPI.MIN)
+    least = 300 * cells + 1000 * unknowns  # bytes, roughly, as are the rest
+    share = least / (world.size * memory) * limits.machine_memory()
+    limits.must_fit("the mesh", share, "lower cells or refine, or use more machines")
+    factors = 250 * unknowns ** (4 / 3) if dimension == 3 else 10_000 * unknowns
+    most = world.size // math.ceil((5e8 + least + factored * factors) / (0.6 * memory))
+    if columns is not None and unknowns > 20_000:  # a smaller mesh gains nothing by a partition
+        most = min(most, columns)
+    return max(count for count in range(1, max(most, 1) + 1) if world.size % count == 0)
 
 
 def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
