@@ -48,6 +48,7 @@ def predicted(refine: int, sensors: int, ranks: int) -> float:
         total += steps * (math.ceil(own / width) * overhead + own * column)
     sample = np.ones((20_000, 200))
     flops = 2 * sample.size * 200 / seconds_of(lambda: sample.T @ sample.copy())
+    total += 20 * readings**3 / flops  # two eigenvalue problems, which every rank solves
     return total + size * (8 * readings**2 + 4 * readings * GOAL + GOAL**2) / (ranks * flops)
 
 
@@ -57,7 +58,7 @@ for refine, sensors, ranks in ((1, 22, 1), (1, 75, 1), (1, 75, 2), (2, 22, 1), (
     run = oed(f"mesh.refine={refine}", f"sensors.file={table_name}", "design.budget=1", ranks=ranks)
     measured = run.result["seconds"]["reduction"]
     rows.append((rates(refine)[0], sensors, ranks, predicted(refine, sensors, ranks), measured))
-for sensors, ranks in ((22, 1000), (3000, 1), (3000, 1000)):
+for sensors, ranks in ((22, 1000), (1000, 1), (1000, 1000)):
     rows.append((rates(2)[0], sensors, ranks, predicted(2, sensors, ranks), "not run"))
 table(["unknowns", "candidates", "ranks", "predicted seconds", "measured"], rows)
 table(["unknowns", "overhead", "a column", "set-up"], [rates(refine) for refine in (1, 2)])

@@ -67,6 +67,7 @@ def test_arrays_and_forms_agree_with_the_meaning(text, meaning):
         ("(" * 300 + "x" + ")" * 300, "not an expression"),
         ("-" * 500 + "x", "nesting"),
         ("x+" * 6000 + "x", "characters"),
+        ("[" + "x, " * 999 + "[" + "x, " * 999 + "[x" + ", x" * 99 + "]]]", "entries of a list"),
         ("sinn(x)", "did you mean 'sin'"),
         ("z", "no meaning"),
         ("2x", "not an expression"),

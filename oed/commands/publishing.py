@@ -97,6 +97,8 @@ def publish_design(run: Run, judge: Judge, outcome: Outcome) -> str:
             fields.update(_fields(outcome))
             paraview.write_fields(run.folder / "fields.vtu", scene.unknown, fields)
             names.append("fields.vtu")
+        else:
+            (run.folder / "fields.vtu").unlink(missing_ok=True)
         return [*_write_sensors(run, model, design), *names]
 
     def content() -> Content:

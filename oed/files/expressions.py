@@ -122,7 +122,9 @@ class Algebra:
         return self.number(value)
 
     def vector(self, entries: list[Any]) -> Any:
-        return np.array(np.broadcast_arrays(*entries))
+        entries = list(np.broadcast_arrays(*entries))
+        limits.at_most("entries of a list", sum(map(np.size, entries)), 10**8, "simplify")
+        return np.array(entries)
 
     def method(self, owner: Any, name: str | None, arguments: list[Any], **options: Any) -> Any:
         """`owner.name(arguments)`, or with no name `owner(arguments)`."""
