@@ -61,7 +61,7 @@ alone, shared = (timing.oed(*line, ranks=n).result["seconds"]["design"] for n in
 table(["the proof on 1 rank", "on 2", "ratio"], [(alone, shared, alone / shared)])
 
 design, seconds = select(points, 10, time_limit=300)
-gap = f"{1 - design.bound / design.value:.1%}"
+gap = "proven" if design.proven else f"{1 - design.bound / design.value:.2%}"
 table(
     ["75 choose 10: value", "bound", "gap", "seconds"], [(design.value, design.bound, gap, seconds)]
 )

@@ -72,6 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Threads gain little on these sizes, and they compete with MPI ranks for the cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
+    # PETSc would answer SIGTERM with a page about a crash.
+    if "-no_signal_handler" not in (petsc := os.environ.get("PETSC_OPTIONS", "")):
+        os.environ["PETSC_OPTIONS"] = f"{petsc} -no_signal_handler"
     _keep_freed_memory()
     gc.set_threshold(100_000)  # loading the libraries makes many objects, and no garbage
     world = _world()
