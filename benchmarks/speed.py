@@ -15,7 +15,7 @@ HERE = ROOT / "benchmarks"
 
 def baseline_python() -> Path:
     """An environment on Debian's legacy DOLFIN, apart from ours: hIPPYlib is GPL."""
-    home = HERE / ".venv-hippylib"
+    home = ROOT / ".venv-hippylib"
     if subprocess.run(["/usr/bin/python3", "-c", "import dolfin, matplotlib"]).returncode:
         sys.exit("the baseline needs: apt install python3-dolfin python3-matplotlib python3-venv")
     if not list(home.glob("lib/*/site-packages/hippylib")):

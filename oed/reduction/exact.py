@@ -23,6 +23,7 @@ class Exact:
         self.forward = (forward <= adjoint and problem.factor.drawable) or not problem.has_prior
         self.solves = forward if self.forward else adjoint
         self.columns = size if self.forward else sum(functionals.count for functionals in sets)
+        self._label = None if problem.factor.euclidean else "modes"  # saved if they cost solves
         readings, ranks = count(linearized.seen), linearized.workers.world.size
         if self.forward:
             self.memory = 8 * size * (3 * count(sets) + problem.visible.unknown.size // ranks)
@@ -58,7 +59,7 @@ class Exact:
         return (
             coordinates.T,
             target,
-            field.modes(Latent(linearized.workers, problem.visible), basis),
+            field.modes(Latent(linearized.workers, problem.visible), basis, self._label),
             basis,
         )
 
@@ -70,7 +71,7 @@ class Exact:
             factor.latent.size,
         )
         modes = workers.generate(
-            lambda k: visible.root(factor.latent.units(k)), size, visible.unknown, None
+            lambda k: visible.root(factor.latent.units(k)), size, visible.unknown, self._label
         )
         if visible is factor:
             moved = workers.apply(

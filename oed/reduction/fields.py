@@ -26,8 +26,8 @@ class Field:
         self._mass: Operator = (lambda block: block) if mass is None else mass.__matmul__
         self._total: float | None = None
 
-    def modes(self, latent: Latent, basis: Array) -> Array:
-        return self.workers.apply(latent.factor.push, latent.space, basis, self.space)
+    def modes(self, latent: Latent, basis: Array, label: str | None = None) -> Array:
+        return self.workers.apply(latent.factor.push, latent.space, basis, self.space, label)
 
     def norm_factor(self, modes: Array) -> Array:
         """Q such that |Q z| is the L2 norm of `modes` z."""
