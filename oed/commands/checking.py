@@ -51,8 +51,9 @@ def check(run: Run) -> str:
         f"Derivatives match finite differences to {found.derivative_error:.0e}, and their adjoint "
         f"to {found.adjoint_error:.0e}.",
         f"The exact route takes {found.sweeps:,} sweeps, or {found.solves:,} solves. Estimated "
-        f"time: {found.seconds:,.1f} s. Estimated memory: {found.bytes_per_rank / 2**30:,.2f} GB a "
-        f"rank, of {limits.machine_memory() / 2**30:,.0f} GB on this machine.",
+        f"time: {max(found.seconds, 0.1):,.1f} s. Estimated memory: "
+        f"{found.bytes_per_rank / 2**30:,.2f} GB a rank, of "
+        f"{limits.machine_memory() / 2**30:,.0f} GB on this machine.",
     ]
     if found.low_rank_may_pay:
         lines.append("The low-rank route may be cheaper; the route auto tries it first.")
