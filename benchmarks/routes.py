@@ -7,7 +7,7 @@ from mpi4py import MPI
 from timing import BUILDINGS, oed, table
 
 from oed import load_problem, reduce, value_and_gradient
-from oed.pde.solvers import Solver
+from oed.linalg.solvers import Solver
 
 TOLERANCE = 1e-3
 nodes = ["mesh.refine=1", "sensors={nodes=true, times=[0.4, 0.6, 0.8], noise_std=0.003}"]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from timing import BUILDINGS, ROOT, Timed, oed, table, timed
 
-from oed.files.meshes import read_cells
+from oed.geometry.reading import read_cells
 
 HERE = ROOT / "benchmarks"
 

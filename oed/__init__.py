@@ -11,26 +11,26 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "errors": ["InputError", "ComputationError"],
     "candidates": ["NoiseCorrelation", "Readings"],
-    "pde.models": [
+    "models.weak_form": [
         "SteadyModel",
         "TransientModel",
     ],
-    "pde.dirichlet": ["Dirichlet"],
-    "pde.matrix_model": ["MatrixModel"],
-    "pde.flow": ["navier_stokes"],
-    "pde.spaces": ["node_coordinates"],
-    "pde.priors": ["NormalPrior", "BasisPrior", "NoPrior"],
-    "pde.bilaplacian": ["BiLaplacianPrior"],
-    "pde.kernel": ["KernelPrior"],
-    "pde.sensors": [
+    "models.dirichlet": ["Dirichlet"],
+    "models.matrix_model": ["MatrixModel"],
+    "models.flow": ["navier_stokes"],
+    "fem.spaces": ["node_coordinates"],
+    "priors.gaussian": ["NormalPrior", "BasisPrior", "NoPrior"],
+    "priors.bilaplacian": ["BiLaplacianPrior"],
+    "priors.kernel": ["KernelPrior"],
+    "observations.sensors": [
         "PointSensors",
         "NodeSensors",
         "RaySensors",
         "FunctionalSensors",
         "MatrixSensors",
     ],
-    "pde.goals": ["PointGoal", "IntegralGoal", "UnknownGoal"],
-    "pde.problem": ["Problem"],
+    "observations.goals": ["PointGoal", "IntegralGoal", "UnknownGoal"],
+    "problem": ["Problem"],
     "reduction.groups": ["Groups"],
     "reduction.routes": ["reduce"],
     "design.reduced": ["ReducedModel"],
@@ -46,7 +46,7 @@ _PUBLIC = {
     "inference.posterior": ["infer", "Posterior", "estimate", "simulate", "draw_truth"],
     "inference.total_variation": ["TotalVariation"],
     "inference.surveys": ["next_survey", "Monitor"],
-    "files.problem_file": ["load_problem", "read_mesh"],
+    "study.build.problem": ["load_problem", "read_mesh"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOMES)

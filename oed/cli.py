@@ -19,7 +19,7 @@ from typing import Any
 import oed
 from oed.errors import ComputationError, InputError
 
-# Each command, the module of oed.commands that has it, and its line of help.
+# Each command, the module of oed.study that has it, and its line of help.
 _COMMANDS = {
     "design": ("designing", "choose sensors"),
     "evaluate": ("designing", "score a given design"),
@@ -88,7 +88,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if world is None and options.command != "new":
             raise ImportError("mpi4py does not load", name="mpi4py")
         with _messages(first):
-            module = import_module(f"oed.commands.{_COMMANDS[options.command][0]}")
+            module = import_module(f"oed.study.{_COMMANDS[options.command][0]}")
             text = getattr(module, options.command)(options, world)
     except (Exception, KeyboardInterrupt) as error:
         if options.traceback:

@@ -49,5 +49,5 @@ else
     "$python" -m venv .venv
     .venv/bin/python -m pip install --quiet --editable ".[solver,test]"
 fi
-.venv/bin/python -c "import oed.pde.models" ||
+.venv/bin/python -c "import oed.models.weak_form" ||
     fail "DOLFINx does not load; install the system package of the library that is named above"

@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from ufl import dot, ds, dx, exp, grad, inner
 
 import oed
-from oed.pde.functionals import Jacobian
+from oed.observations.functionals import Jacobian
 
 
 def unit_mesh(dimension, cells=None, comm=MPI.COMM_SELF, **options):

@@ -9,7 +9,7 @@ import pytest
 from commandline import ROOT, cli, finish, start
 
 import oed
-from oed.files.schema import TABLES
+from oed.study.read.schema import TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -72,7 +72,7 @@ def value_and_gradient(
     return model.value_and_gradient(amounts, criterion)
 
 
-def pilot_design(reduced: ReducedModel, budget: int | None, criterion: str) -> Design:
+def trial_design(reduced: ReducedModel, budget: int | None, criterion: str) -> Design:
     """A quick design of the right size, on which to judge a low-rank model's error."""
     function, chosen = Criterion.of(reduced, criterion), list(range(len(reduced.candidates)))
     if budget is not None:

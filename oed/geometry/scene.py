@@ -26,18 +26,49 @@ class TaggedCells:
 
 
 @dataclass(frozen=True, eq=False)
+class Block:
+    """One named unknown: `size` entries of the whole unknown, from `start` on.
+
+    It is a field on `nodes`, a function of time with values at `knots`, or plain numbers.
+    """
+
+    name: str
+    start: int
+    size: int
+    nodes: Nodes | None = None
+    knots: Array | None = None
+
+    def of(self, whole: Array) -> Array:
+        """Its entries, along the last axis."""
+        return whole[..., self.start : self.start + self.size]
+
+
+@dataclass(frozen=True, eq=False)
 class Scene:
     """What pictures of a problem need.
 
     Attributes:
-        unknown: the nodes of the unknown, if it is a field.
+        unknown: the nodes of the unknown, if it is a single field.
         region: the tagged part of the mesh that free positions must keep to.
+        blocks: the unknowns, if they have names of their own.
+        flow: a velocity at each of the mesh's points, if the model has one.
+        goal_density: at each of the mesh's points, how much the goal's integrals weigh there.
     """
 
     cells: Cells
     unknown: Nodes | None
     goal_points: Array | None = None
     region: Cells | None = None
+    blocks: tuple[Block, ...] = ()
+    flow: Array | None = None
+    goal_density: Array | None = None
+
+    @property
+    def fields(self) -> list[Block]:
+        """The unknowns that are fields. A single one has the empty name."""
+        if self.unknown is not None:
+            return [Block("", 0, int(self.unknown.dofmap.max()) + 1, self.unknown)]
+        return [block for block in self.blocks if block.nodes is not None]
 
 
 def positions_of(nodes: Nodes) -> Array:

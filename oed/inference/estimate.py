@@ -8,10 +8,10 @@ import numpy as np
 from oed.arrays import Array, chunks
 from oed.design.terms import Root
 from oed.errors import ComputationError
-from oed.pde.functionals import Jacobian
-from oed.pde.problem import Problem, Taken
-from oed.pde.solvers import SingularError, conjugate_gradients
-from oed.pde.spaces import Space
+from oed.linalg.solvers import SingularError, conjugate_gradients
+from oed.linalg.space import Space
+from oed.observations.functionals import Jacobian
+from oed.problem import Observations, Problem
 from oed.progress import log
 
 MOST_STEPS = 500
@@ -82,7 +82,9 @@ class Minimum(NamedTuple):
 
 
 class _Point:
-    def __init__(self, problem: Problem, taken: Taken, regulariser: Regulariser, x: Array) -> None:
+    def __init__(
+        self, problem: Problem, taken: Observations, regulariser: Regulariser, x: Array
+    ) -> None:
         self.problem, self.taken, self.regulariser, self.x = problem, taken, regulariser, x
         self.solution = problem.model.linearize(
             problem.mean + regulariser.push(x)[:, 0], taken.steps
@@ -145,7 +147,9 @@ class _Point:
         return lambda residual: root.covariance(space.gather(residual).T).T[space.ids]
 
 
-def minimise(problem: Problem, taken: Taken, regulariser: Regulariser | None = None) -> Minimum:
+def minimise(
+    problem: Problem, taken: Observations, regulariser: Regulariser | None = None
+) -> Minimum:
     """The unknown that best fits the readings and the prior, or another `regulariser`."""
     regulariser = regulariser or Gaussian(problem)
     quadratic = problem.model.affine and regulariser.quadratic

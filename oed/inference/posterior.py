@@ -13,12 +13,12 @@ from oed.candidates import Readings
 from oed.design.reduced import ReducedModel
 from oed.design.result import Spread
 from oed.errors import InputError, at, whole
+from oed.fem.interpolation import nodal_values
 from oed.inference.estimate import minimise
 from oed.inference.noisy import with_noisy_dynamics
 from oed.inference.total_variation import Laplace, TotalVariation, Variation
-from oed.pde.functionals import Jacobian
-from oed.pde.interpolation import nodal_values
-from oed.pde.problem import Problem, Taken
+from oed.observations.functionals import Jacobian
+from oed.problem import Observations, Problem
 from oed.progress import log
 from oed.reduction.exact import Exact
 from oed.reduction.fields import Field
@@ -56,7 +56,7 @@ class Posterior:
 
 def prepared(
     problem: Problem, readings: Readings, dynamics_std: float | None, last_step: int = 0
-) -> tuple[Problem, Taken]:
+) -> tuple[Problem, Observations]:
     """The problem with its noisy dynamics, if any, and the readings on it."""
     if dynamics_std is not None:
         with at("readings"):
@@ -182,7 +182,7 @@ def warn_of_misfit(chi_square: float, freedom: int) -> None:
 def _spread(
     problem: Problem, reduction: Reduction, root: Array, workers: Workers, count: int, seed: int
 ) -> tuple[Array, Array, float]:
-    """Slabs of the posterior variance and of draws about the mean, and the error of the std."""
+    """The posterior variance and draws about the mean, and the error of the std."""
     seen, basis = reduction.modes @ root, reduction.basis
     variances = np.einsum("ij,ij->i", seen, seen)
     if basis is None:

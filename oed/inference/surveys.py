@@ -15,17 +15,17 @@ from scipy import sparse
 from oed import limits
 from oed.arrays import Array, one_each
 from oed.candidates import Readings
-from oed.design.evaluation import pilot_design
+from oed.design.evaluation import trial_design
 from oed.design.reduced import ReducedModel
 from oed.errors import InputError, positive, whole
 from oed.inference.estimate import minimise
 from oed.inference.posterior import prepared, warn_of_misfit
 from oed.inference.total_variation import TotalVariation, Variation
-from oed.pde.functionals import Functionals
-from oed.pde.goals import Prediction, UnknownGoal
-from oed.pde.priors import mass_matrix
-from oed.pde.problem import Problem
-from oed.pde.spaces import Space
+from oed.linalg.space import Space
+from oed.observations.functionals import Functionals
+from oed.observations.goals import Prediction, UnknownGoal
+from oed.priors.factors import mass_matrix
+from oed.problem import Problem
 from oed.reduction.groups import Groups
 from oed.reduction.routes import reduce_at, workers_for
 
@@ -158,5 +158,5 @@ def next_survey(
     """
     workers = workers_for(problem, groups)
     problem, point = after_readings(problem, readings, monitor, dynamics_std)
-    pilot = partial(pilot_design, budget=budget, criterion=criterion)
-    return reduce_at(problem, readings, point, workers, route, tolerance, pilot)[0]
+    trial = partial(trial_design, budget=budget, criterion=criterion)
+    return reduce_at(problem, readings, point, workers, route, tolerance, trial)[0]

@@ -8,13 +8,13 @@ from dolfinx import fem
 
 from oed.arrays import Array
 from oed.errors import InputError, positive
+from oed.fem.compiling import compile_form, with_fixed_quadrature
+from oed.fem.unknowns import assemble_vector, assign
 from oed.inference.noisy import Stacked
-from oed.pde.compiling import compile_form, with_fixed_quadrature
-from oed.pde.matrices import Matrix
-from oed.pde.priors import Factor
-from oed.pde.problem import Problem
-from oed.pde.solvers import Solver
-from oed.pde.unknowns import assemble_vector, assign
+from oed.linalg.matrices import Matrix
+from oed.linalg.solvers import Solver
+from oed.priors.factors import Factor
+from oed.problem import Problem
 
 
 @dataclass(frozen=True)

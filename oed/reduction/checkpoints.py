@@ -13,7 +13,7 @@ from oed.progress import log
 from oed.reduction.groups import Layout
 
 
-def write_columns(group: Any, name: str, layout: Layout, slab: Array, columns: Array) -> None:
+def write_columns(group: Any, name: str, layout: Layout, tall: Array, columns: Array) -> None:
     """Store columns one at a time, so that no rank holds them all. Only the first has a `group`."""
     column, stored = np.empty(layout.size * (layout.world.rank == 0)), None
     if group is not None:
@@ -22,7 +22,7 @@ def write_columns(group: Any, name: str, layout: Layout, slab: Array, columns: A
         stored = group.create_dataset(name, shape, float, chunks=chunk, fletcher32=True)
         stored.resize(len(columns), axis=0)
     for place, index in enumerate(columns):
-        layout.world.Gatherv(np.ascontiguousarray(slab[:, index]), [column, np.diff(layout.edges)])
+        layout.world.Gatherv(np.ascontiguousarray(tall[:, index]), [column, np.diff(layout.edges)])
         if stored is not None:
             stored[place] = column
 
@@ -33,7 +33,7 @@ class Checkpoints:
     def __init__(self, folder: Path, key: str) -> None:
         self.folder, self.key = folder, key
 
-    def save(self, label: str, layout: Layout, slab: Array, columns: Array, marks: Array) -> None:
+    def save(self, label: str, layout: Layout, tall: Array, columns: Array, marks: Array) -> None:
         """`marks` identify the input behind each column."""
         path, file = self.folder / f"{label}.{columns[0]}.h5", None
         try:
@@ -47,13 +47,13 @@ class Checkpoints:
                     else:
                         storage.put(file, "columns", columns)
                         storage.put(file, "marks", marks[columns])
-                write_columns(file, "values", layout, slab, columns)
+                write_columns(file, "values", layout, tall, columns)
         except storage.WriteError as error:
             log.warning(f"no checkpoint: {error}")
 
-    def load(self, label: str, layout: Layout, slab: Array, marks: Array) -> Array:
+    def load(self, label: str, layout: Layout, tall: Array, marks: Array) -> Array:
         """Fill in the columns that were saved, and say which those are."""
-        world, found = layout.world, np.zeros(slab.shape[1], dtype=bool)
+        world, found = layout.world, np.zeros(tall.shape[1], dtype=bool)
         saved = self._read(label, layout.size, marks) if world.rank == 0 else iter(())
         while True:
             index, column = next(saved, (None, None))
@@ -61,7 +61,7 @@ class Checkpoints:
                 return found
             own = np.empty(layout.height)
             world.Scatterv(None if column is None else [column, np.diff(layout.edges)], own)
-            slab[:, index], found[index] = own, True
+            tall[:, index], found[index] = own, True
 
     def _read(self, label: str, size: int, marks: Array) -> Any:
         for path in sorted(self.folder.glob(f"{label}.*.h5")):

@@ -9,12 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from oed.arrays import Array
-from oed.pde.functionals import Jacobian
-from oed.pde.problem import Problem
-from oed.pde.solvers import Solver
+from oed.linalg.solvers import Solver
+from oed.observations.functionals import Jacobian
+from oed.problem import Problem
 from oed.reduction.exact import Exact
 from oed.reduction.linearized import Linearized, count
-from oed.reduction.routes import linearize, low_rank_allowance
+from oed.reduction.routes import linearize, low_rank_limit
 from oed.reduction.workers import Workers
 
 
@@ -57,7 +57,7 @@ def diagnose(problem: Problem, workers: Workers) -> Diagnosis:
         exact.solves,
         world.allreduce(each, MPI.MAX) * exact.solves / groups + _algebra(exact) / world.size,
         world.allreduce(held, MPI.MAX) + exact.memory,
-        low_rank_allowance(exact, "auto") > 0,
+        low_rank_limit(exact, "auto") > 0,
     )
 
 

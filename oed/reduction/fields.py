@@ -4,9 +4,9 @@ import numpy as np
 
 from oed.arrays import Array, gram_factor
 from oed.design.reduced import Target
-from oed.pde.matrices import summed
-from oed.pde.priors import Factor, mass_matrix
-from oed.pde.spaces import Space
+from oed.linalg.matrices import summed
+from oed.linalg.space import Space
+from oed.priors.factors import Factor, mass_matrix
 from oed.reduction.latent import Latent, gram
 from oed.reduction.linearized import Reduction
 from oed.reduction.workers import Operator, Workers
@@ -60,13 +60,13 @@ class Field:
         if (total := self._exact_trace()) is not None:
             return Target("field", Q, unseen_trace=max(total - float(np.sum(Q**2)), 0.0))
 
-        def unseen(slab: Array, *known: Array) -> Array:
+        def unseen(tall: Array, *known: Array) -> Array:
             for directions in known:
-                latent.project_out(slab, directions)
-            return slab
+                latent.project_out(tall, directions)
+            return tall
 
-        def squares(slab: Array) -> Array:
-            return np.diag(gram(self.workers, self.space, self._mass, self.modes(latent, slab)))
+        def squares(tall: Array) -> Array:
+            return np.diag(gram(self.workers, self.space, self._mass, self.modes(latent, tall)))
 
         # Hutch++ (Meyer and others, 2021): the leading directions exactly, the rest by probes.
         def spread(z: Array) -> Array:
@@ -87,7 +87,7 @@ class Field:
         return self.modes(latent, draws)
 
     def unseen_variances(self, latent: Latent, basis: Array, modes: Array) -> tuple[Array, float]:
-        """A slab of the variance at each node outside `basis`, and its relative standard error."""
+        """The variance at each node outside `basis`, and its relative standard error."""
         factor, layout = self.factor, self.workers.layout(self.space)
         if (known := factor.variances()) is not None:
             prior = self.space.gather(known)
@@ -105,7 +105,7 @@ class Field:
 
 
 def prior_variance(workers: Workers, reduction: Reduction) -> Array | None:
-    """A slab of the unknown's prior variance, if it is the goal or costs no solve."""
+    """A tall matrix of the unknown's prior variance, if it is the goal or costs no solve."""
     reduced, modes, factor = reduction.reduced, reduction.modes, reduction.factor
     if not reduced.has_prior or (reduction.basis is not None and reduced.target.kind != "field"):
         return None

@@ -1,6 +1,6 @@
 """Two levels of MPI: each group of ranks holds a mesh, and the groups share out the columns.
 
-Between solves, tall matrices live as slabs: every rank of the world holds one range of rows, in
+Between solves, tall matrices are split by rows: every rank of the world holds one range of rows, in
 canonical order. Dense algebra then uses all ranks, whatever the groups and their partitions.
 """
 
@@ -18,7 +18,7 @@ from oed.arrays import Array
 from oed.errors import InputError, whole
 
 if TYPE_CHECKING:
-    from oed.pde.spaces import Space
+    from oed.linalg.space import Space
 
 
 class Groups:
@@ -62,7 +62,7 @@ def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType
 
 
 class Layout:
-    """Moves the vectors of a space between the groups' blocks and the world's slabs."""
+    """Moves the vectors of a space between the groups' blocks and the world's tall matrices."""
 
     def __init__(self, space: "Space", groups: Groups) -> None:
         world = self.world = groups.world
@@ -85,42 +85,42 @@ class Layout:
         pieces = np.split(incoming, np.cumsum(sizes)[:-1])
         return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
-    def deal(self, slab: Array, shares: list[Array]) -> Array:
+    def deal(self, tall: Array, shares: list[Array]) -> Array:
         """Give each group its share of the columns, as a block."""
         if self.world.size == 1:
-            return slab.T[_compact(shares[0])].take(self._ids, axis=1).T
+            return tall.T[_compact(shares[0])].take(self._ids, axis=1).T
         outgoing = [
-            slab.T[_compact(shares[group])].take(rows, axis=1)
+            tall.T[_compact(shares[group])].take(rows, axis=1)
             for group, rows in zip(self._groups.of_rank, self._held, strict=True)
         ]
         width = len(shares[self._groups.index])
         pieces = self._exchange(outgoing, [(width, rows) for rows in np.diff(self._cuts)])
         return np.hstack(pieces).take(self._places, axis=1).T
 
-    def collect(self, block: Array, shares: list[Array], slab: Array) -> None:
-        """Put each group's block into its share of the columns of `slab`."""
+    def collect(self, block: Array, shares: list[Array], tall: Array) -> None:
+        """Put each group's block into its share of the columns of `tall`."""
         if self.world.size == 1:
             for column, values in zip(shares[0], block.T, strict=True):
-                values.take(self._order, out=slab[:, column], mode="clip")
+                values.take(self._order, out=tall[:, column], mode="clip")
             return
         outgoing = [block.T.take(rows, axis=1) for rows in np.split(self._order, self._cuts[1:-1])]
         senders = list(zip(self._groups.of_rank, self._held, strict=True))
         pieces = self._exchange(outgoing, [(len(shares[g]), len(rows)) for g, rows in senders])
         for (group, rows), piece in zip(senders, pieces, strict=True):
-            whole_slab = len(rows) == self.height
-            slab.T[_compact(shares[group]) if whole_slab else np.ix_(shares[group], rows)] = piece
+            all_rows = len(rows) == self.height
+            tall.T[_compact(shares[group]) if all_rows else np.ix_(shares[group], rows)] = piece
 
-    def whole(self, slab: Array) -> Array:
+    def whole(self, tall: Array) -> Array:
         """All rows on every rank."""
         if self.world.size == 1:
-            return slab
-        result = np.empty((self.size, *slab.shape[1:]))
-        counts = np.diff(self.edges) * int(np.prod(slab.shape[1:]))
-        self.world.Allgatherv(np.ascontiguousarray(slab), [result, counts])
+            return tall
+        result = np.empty((self.size, *tall.shape[1:]))
+        counts = np.diff(self.edges) * int(np.prod(tall.shape[1:]))
+        self.world.Allgatherv(np.ascontiguousarray(tall), [result, counts])
         return result
 
     def random(self, columns: int, *seed: int) -> Array:
-        """A slab of standard normal entries, the same for any number of ranks."""
+        """A tall matrix of standard normal entries, the same for any number of ranks."""
         first, last = self.rows.start // 1024, -(-self.rows.stop // 1024)
         pieces = [
             np.random.default_rng([*seed, piece]).standard_normal((min(1024, self.size), columns))

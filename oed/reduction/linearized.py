@@ -9,10 +9,10 @@ import numpy as np
 from oed.arrays import Array
 from oed.design.reduced import ReducedModel, Target, Truncation
 from oed.errors import at
-from oed.pde.functionals import Functionals, Jacobian
-from oed.pde.priors import Factor
-from oed.pde.problem import Problem, Taken
-from oed.pde.sweeps import Linearization
+from oed.models.sweeps import Linearization
+from oed.observations.functionals import Functionals, Jacobian
+from oed.priors.factors import Factor
+from oed.problem import Observations, Problem
 from oed.reduction.workers import Workers
 
 
@@ -21,8 +21,8 @@ class Reduction:
     """A reduced model with its map from z to the unknown.
 
     Attributes:
-        modes: a slab; the unknown is its prior mean plus `modes` z.
-        basis: a slab of what z stands for in the coordinates of `factor`; None if that is all.
+        modes: a tall matrix; the unknown is its prior mean plus `modes` z.
+        basis: what z stands for in the coordinates of `factor`; None if that is all.
     """
 
     reduced: ReducedModel
@@ -35,7 +35,11 @@ class Linearized:
     """Sensitivities of the candidates' readings, the past readings and the goal."""
 
     def __init__(
-        self, problem: Problem, solution: Linearization, taken: Taken | None, workers: Workers
+        self,
+        problem: Problem,
+        solution: Linearization,
+        taken: Observations | None,
+        workers: Workers,
     ) -> None:
         self.problem, self.solution, self.taken, self.workers = problem, solution, taken, workers
         self.offered = [] if problem.readings is None else [problem.readings]
@@ -45,29 +49,29 @@ class Linearized:
         self.offered_count = count(self.offered)
 
     def rows(self, factor: Factor, sets: Sequence[Functionals], label: str) -> Array:
-        """A slab with the derivative by z of each value in `sets`, by adjoint sweeps."""
+        """A tall matrix with the derivative by z of each value in `sets`, by adjoint sweeps."""
 
         def pull(functionals: Functionals, numbers: Array) -> Array:
             return factor.pull(functionals.pull_rows(self.solution, numbers))
 
-        slabs = [
+        pieces = [
             self.workers.generate(
                 partial(pull, f), f.count, factor.latent, label + f" {k}" * bool(k), len(f.steps)
             )
             for k, f in enumerate(sets)
         ]
-        if len(slabs) == 1:
-            return slabs[0]
+        if len(pieces) == 1:
+            return pieces[0]
         nothing = np.zeros((0, self.workers.layout(factor.latent).height))
-        return np.vstack([nothing, *(slab.T for slab in slabs)]).T
+        return np.vstack([nothing, *(tall.T for tall in pieces)]).T
 
     def jacobian(self, sets: Sequence[Functionals]) -> Jacobian:
         return Jacobian(self.solution, sets)
 
-    def respond(self, factor: Factor, jacobian: Jacobian, slab: Array, label: str | None) -> Array:
+    def respond(self, factor: Factor, jacobian: Jacobian, tall: Array, label: str | None) -> Array:
         """How the values of `jacobian` move with each column of z, on every rank."""
         moved = self.workers.apply(
-            lambda z: jacobian.push(factor.push(z)), factor.latent, slab, jacobian.space, label
+            lambda z: jacobian.push(factor.push(z)), factor.latent, tall, jacobian.space, label
         )
         return self.workers.layout(jacobian.space).whole(moved)
 

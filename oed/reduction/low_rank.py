@@ -1,4 +1,4 @@
-"""The low-rank route: grow a sketch until a pilot design's value is known to the tolerance.
+"""The low-rank route: grow a sketch until a trial design's value is known to the tolerance.
 
 The goal and the past readings are in the basis exactly. What is left out then acts only as a
 little more noise, so its effect on the criterion is of second order.
@@ -20,7 +20,7 @@ from oed.reduction.latent import Latent, combine
 from oed.reduction.linearized import Linearized, Reduction, count
 from oed.reduction.sketch import Independent, Sketch
 
-Pilot = Callable[[ReducedModel], Design]
+TrialDesign = Callable[[ReducedModel], Design]
 
 PROBES = 32
 ROUND = 64
@@ -68,7 +68,7 @@ class _Growth:
 
 
 def low_rank(
-    linearized: Linearized, pilot: Pilot, tolerance: float, most_solves: float = np.inf
+    linearized: Linearized, trial: TrialDesign, tolerance: float, most_solves: float = np.inf
 ) -> Reduction | None:
     """None if the tolerance is not to be had within `most_solves`."""
     if not linearized.problem.has_prior:
@@ -84,10 +84,10 @@ def low_rank(
         while sketch.grown < wanted:
             sketch.grow(ROUND)
         reduced = growth.model()
-        design = pilot(reduced)
+        design = trial(reduced)
         error = workers.world.bcast(design.error / max(abs(design.value or 0), 1e-300))
         log.info(f"rank {sketch.basis.shape[1]}: estimated relative error {error:.1e}")
-        # The final design need not be the pilot, so leave it some room.
+        # The final design need not be the trial, so leave it some room.
         if error <= tolerance / 2 or sketch.grown == sketch.most:
             break
         needed = 1.3 * sketch.grown

@@ -13,7 +13,7 @@ from oed.design.criteria import DEFAULT_RESOLUTION, WEIGHTS_NEED_INDEPENDENCE, s
 from oed.design.result import Design
 from oed.design.terms import Root, flatten
 from oed.errors import InputError, one_of
-from oed.pde.solvers import conjugate_gradients
+from oed.linalg.solvers import conjugate_gradients
 from oed.progress import bar
 from oed.reduction.latent import combine
 from oed.reduction.linearized import Linearized
@@ -91,7 +91,7 @@ class MatrixFree:
                 np.add.at(weighted[split:], taken.places, taken.noise.weigh(self._past(readings)))
             return factor.pull(jacobian.pull(weighted[jacobian.space.ids]))
 
-        return lambda slab: slab + self._workers.apply(misfit, factor.latent, slab, factor.latent)
+        return lambda tall: tall + self._workers.apply(misfit, factor.latent, tall, factor.latent)
 
     def _preconditioner(self, weights: Array) -> Callable[[Array], Array] | None:
         sketch, taken = self._sketch, self._linearized.taken
@@ -102,9 +102,9 @@ class MatrixFree:
             rows = np.vstack([rows, taken.noise.whiten(self._past(sketch.seen))])
         root = Root(rows)
 
-        def precondition(slab: Array) -> Array:
-            inside = self._workers.inner(sketch.basis, slab)
-            return slab + combine(sketch.basis, root.covariance(inside.T).T - inside)
+        def precondition(tall: Array) -> Array:
+            inside = self._workers.inner(sketch.basis, tall)
+            return tall + combine(sketch.basis, root.covariance(inside.T).T - inside)
 
         return precondition
 
@@ -125,8 +125,8 @@ class MatrixFree:
                 progress.update(part.stop - part.start)
         return result
 
-    def _read(self, slab: Array) -> Array:
-        return self._linearized.respond(self._sketch.factor, self._sketch.jacobian, slab, None)
+    def _read(self, tall: Array) -> Array:
+        return self._linearized.respond(self._sketch.factor, self._sketch.jacobian, tall, None)
 
     @cached_property
     def _resolved(self) -> tuple[Array, Array]:
@@ -147,7 +147,7 @@ class MatrixFree:
 
     @cached_property
     def _readings_by_z(self) -> Array:
-        """A slab with the derivative of each whitened reading of the candidates."""
+        """A tall matrix with the derivative of each whitened reading of the candidates."""
         raw = self._linearized.rows(self._sketch.factor, self._linearized.offered, "sensors")
         return flatten(self._whitened(raw.T)).T if len(raw) else raw
 

@@ -9,12 +9,12 @@ import numpy as np
 from oed import limits
 from oed.arrays import Array
 from oed.candidates import Readings
-from oed.design.evaluation import pilot_design
+from oed.design.evaluation import trial_design
 from oed.design.reduced import ReducedModel
 from oed.errors import InputError, one_of, positive
-from oed.pde.interpolation import nodal_values
-from oed.pde.problem import Problem, Taken
-from oed.pde.solvers import Solver
+from oed.fem.interpolation import nodal_values
+from oed.linalg.solvers import Solver
+from oed.problem import Observations, Problem
 from oed.progress import log
 from oed.reduction.exact import Exact
 from oed.reduction.groups import Groups
@@ -22,7 +22,7 @@ from oed.reduction.linearized import Linearized, Reduction
 from oed.reduction.workers import Workers
 
 if TYPE_CHECKING:
-    from oed.reduction.low_rank import Pilot
+    from oed.reduction.low_rank import TrialDesign
     from oed.reduction.matrix_free import MatrixFree
 
 ROUTES = ("auto", "exact", "low-rank", "matrix-free")
@@ -53,9 +53,9 @@ def reduce(
         groups: if the problem was built on `groups.comm`.
     """
     point = None if at is None else nodal_values("at", problem.model.unknown, at)
-    pilot = partial(pilot_design, budget=budget, criterion=criterion)
+    trial = partial(trial_design, budget=budget, criterion=criterion)
     return reduce_at(
-        problem, None, point, workers_for(problem, groups), route, tolerance, pilot, preconditioner
+        problem, None, point, workers_for(problem, groups), route, tolerance, trial, preconditioner
     )[0]
 
 
@@ -67,7 +67,7 @@ def workers_for(problem: Problem, groups: Groups | None) -> Workers:
 
 
 def linearize(
-    problem: Problem, taken: Taken | None, point: Array | None, workers: Workers
+    problem: Problem, taken: Observations | None, point: Array | None, workers: Workers
 ) -> Linearized:
     offered = () if problem.readings is None else problem.readings.steps
     steps = {*offered, *problem.prediction.steps, *(() if taken is None else taken.steps)}
@@ -82,7 +82,7 @@ def reduce_at(
     workers: Workers,
     route: str,
     tolerance: float,
-    pilot: "Pilot",
+    trial: "TrialDesign",
     preconditioner: str = "low-rank",
 ) -> "tuple[ReducedModel | MatrixFree, Reduction | None]":
     """The model linearised at `point` with `readings` counted, and the reduction behind it."""
@@ -96,10 +96,10 @@ def reduce_at(
         return MatrixFree(linearized, tolerance, preconditioner), None
     with linearized.solution:
         exact, reduction = Exact(linearized), None
-        if (most := low_rank_allowance(exact, route)) > 0:
+        if (most := low_rank_limit(exact, route)) > 0:
             from oed.reduction.low_rank import low_rank
 
-            reduction = low_rank(linearized, pilot, tolerance, most)
+            reduction = low_rank(linearized, trial, tolerance, most)
         if reduction is None:
             way = "forward" if exact.forward else "adjoint"
             log.info(f"exact route: {exact.columns:,} {way} sweeps")
@@ -108,7 +108,7 @@ def reduce_at(
     return reduced, replace(reduction, reduced=reduced)
 
 
-def low_rank_allowance(exact: Exact, route: str) -> float:
+def low_rank_limit(exact: Exact, route: str) -> float:
     """How many solves the low-rank route may take before the exact one is the better buy."""
     if route != "auto":
         return np.inf if route == "low-rank" else 0

@@ -12,8 +12,8 @@ from slepc4py import SLEPc
 
 from oed.arrays import Array
 from oed.errors import ComputationError, InputError
-from oed.pde import compat
-from oed.pde.priors import Factor
+from oed.fem import compat
+from oed.priors.factors import Factor
 from oed.reduction.latent import Latent, combine
 from oed.reduction.linearized import Linearized
 from oed.reduction.workers import Operator
@@ -55,7 +55,7 @@ class _BlockShell:
 
 
 class Sketch:
-    """An orthonormal slab `basis`, and `seen`: how each reading moves along its columns."""
+    """An orthonormal tall matrix `basis`, and `seen`: how each reading moves along its columns."""
 
     def __init__(self, linearized: Linearized) -> None:
         self.linearized, self.workers = linearized, linearized.workers
@@ -72,12 +72,12 @@ class Sketch:
             1 / noise, linearized.offered_count // len(noise)
         )
 
-    def respond(self, slab: Array, label: str) -> Array:
-        return self.linearized.respond(self.factor, self.jacobian, slab, label)
+    def respond(self, tall: Array, label: str) -> Array:
+        return self.linearized.respond(self.factor, self.jacobian, tall, label)
 
-    def start_from(self, slab: Array) -> Array:
-        """Begin with the span of `slab`, and give its coordinates."""
-        self.basis, coordinates = self.latent.orthonormalise(slab)
+    def start_from(self, tall: Array) -> Array:
+        """Begin with the span of `tall`, and give its coordinates."""
+        self.basis, coordinates = self.latent.orthonormalise(tall)
         self.seen = self.respond(self.basis, "known directions")
         return coordinates
 
@@ -109,19 +109,19 @@ class Sketch:
         tried: list[Array] = []
 
         def pull(weights: Array) -> Array:
-            slab = self.workers.apply(
+            tall = self.workers.apply(
                 lambda block: self.factor.pull(self.jacobian.pull(block)),
                 space,
                 self._precision[readings.rows] * weights,
                 self.latent.space,
                 f"{label} adjoint",
             )
-            self.latent.project_out(slab, self.basis)
-            self.latent.project_out(slab, self.basis)
-            return np.pad(slab, ((0, padding), (0, 0)))
+            self.latent.project_out(tall, self.basis)
+            self.latent.project_out(tall, self.basis)
+            return np.pad(tall, ((0, padding), (0, 0)))
 
-        def push(slab: Array) -> Array:
-            tried[:] = slab[:height], self.respond(slab[:height], f"{label} forward")
+        def push(tall: Array) -> Array:
+            tried[:] = tall[:height], self.respond(tall[:height], f"{label} forward")
             return (self._precision * tried[1])[readings.rows]
 
         shell = _BlockShell(pull, push)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from oed.arrays import Array
-from oed.pde.matrices import summed
-from oed.pde.spaces import Space
+from oed.linalg.matrices import summed
+from oed.linalg.space import Space
 from oed.progress import bar
 from oed.reduction.checkpoints import Checkpoints
 from oed.reduction.groups import Groups, Layout
@@ -26,7 +26,7 @@ def block_width(columns: int, solves: int, size: int, ranks: int, groups: int) -
 
 
 class Workers:
-    """Runs operators on the columns of slabs."""
+    """Runs operators on the columns of tall matrices."""
 
     def __init__(self, groups: Groups, checkpoints: Checkpoints | None = None) -> None:
         self.groups, self.world, self.checkpoints = groups, groups.world, checkpoints
@@ -51,16 +51,16 @@ class Workers:
         self,
         operator: Operator,
         source: Space,
-        slab: Array,
+        tall: Array,
         target: Space,
         label: str | None = None,
     ) -> Array:
-        """`operator` on each column of `slab`. With a `label`, the work shows and is saved."""
-        layout, marks = self.layout(source), np.zeros(slab.shape[1])
+        """`operator` on each column of `tall`. With a `label`, the work shows and is saved."""
+        layout, marks = self.layout(source), np.zeros(tall.shape[1])
         if label and self.checkpoints is not None:
-            marks = self.inner(slab, layout.random(1, 0))[:, 0]
+            marks = self.inner(tall, layout.random(1, 0))[:, 0]
         return self._run(
-            lambda shares: layout.deal(slab, shares), operator, target, marks, 1, label
+            lambda shares: layout.deal(tall, shares), operator, target, marks, 1, label
         )
 
     def generate(

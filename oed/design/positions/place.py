@@ -20,7 +20,7 @@ from oed.design.positions.starts import Starts
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, describe
 from oed.design.weights.active_points import Insertion
-from oed.design.weights.allowance import Allowance, Run
+from oed.design.weights.duality import Run, WeightCost
 from oed.design.weights.weigh import may_be_singular, solve, starting_weights
 from oed.errors import InputError, one_of, positive, whole
 from oed.geometry.cells import Cells, Located
@@ -79,10 +79,10 @@ def place(
     on_sites = exact.sketched() if reduced.has_prior else exact
     rng = np.random.default_rng(whole("seed", seed, 0))
 
-    allowance = Allowance(total=budget)
-    even = starting_weights(on_sites, allowance, reduced.has_prior)
+    weight_cost = WeightCost(total=budget)
+    even = starting_weights(on_sites, weight_cost, reduced.has_prior)
     relaxed = solve(
-        on_sites, allowance, even, deadline.share(0.25), Insertion(500, sites), 200,
+        on_sites, weight_cost, even, deadline.share(0.25), Insertion(500, sites), 200,
         may_be_singular=may_be_singular(reduced),
     )  # fmt: skip
     bound = relaxed.bound
@@ -93,7 +93,7 @@ def place(
         found = nodes.cells.locate(sites[support])
         bound = tangent_bound(landscape, found, relaxed.witness[support], budget)
     elif on_sites is not exact and relaxed.witness is not None:
-        (check := Run(exact, allowance, relaxed.witness)).visit(relaxed.witness)
+        (check := Run(exact, weight_cost, relaxed.witness)).visit(relaxed.witness)
         bound = check.bound
     bound = max(bound, exact.floor)
 

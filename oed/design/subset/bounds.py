@@ -9,7 +9,7 @@ from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
 from oed.design.subset.rules import Rules
 from oed.design.weights.active_points import active_points
-from oed.design.weights.allowance import Allowance
+from oed.design.weights.duality import WeightCost
 
 
 def relaxed_bound(
@@ -29,15 +29,15 @@ def relaxed_bound(
     left = criterion if len(rest) == len(criterion) else criterion.restricted(rest)
     if chosen:
         left = left.given(criterion.roots(chosen)).compressed()
-    allowances = [Allowance(total=rules.room(chosen, rest), cap=1.0)]
+    weight_costs = [WeightCost(total=rules.room(chosen, rest), cap=1.0)]
     costs = rules.costs[rest]
     if costs.sum() > rules.money(chosen) > 0 and np.ptp(costs) > 0:
         prices = np.maximum(costs, 1e-6 * costs.max())
         money = rules.money(chosen) + float((prices - costs).sum())
-        allowances.append(Allowance(total=money, cap=1.0, prices=prices))
+        weight_costs.append(WeightCost(total=money, cap=1.0, prices=prices))
     runs = [
-        active_points(left, allowance, start, deadline, tolerance=1e-3, max_iterations=30)
-        for allowance in allowances
+        active_points(left, weight_cost, start, deadline, tolerance=1e-3, max_iterations=30)
+        for weight_cost in weight_costs
     ]
     tightest = max(runs, key=lambda run: run.bound)
     return tightest.bound - 1e-11 * abs(tightest.bound), tightest.weights

@@ -8,7 +8,7 @@ import numpy as np
 from oed.arrays import Array
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
-from oed.design.weights.allowance import Allowance, Run
+from oed.design.weights.duality import Run, WeightCost
 from oed.design.weights.measures import remove_points
 from oed.design.weights.newton import optimise
 
@@ -40,7 +40,7 @@ def _largest(values: Array, among: Array, count: int) -> Array:
 
 def active_points(
     criterion: Criterion,
-    allowance: Allowance,
+    weight_cost: WeightCost,
     start: Array,
     deadline: Deadline,
     *,
@@ -51,13 +51,13 @@ def active_points(
 ) -> Run:
     """With a total weight and one point a step, this is the accelerated Fedorov-Wynn method."""
     insertion = insertion or Insertion(100)
-    prices, total = allowance.price_of(len(start)), allowance.total
-    run = Run(criterion, allowance, start)
-    if total is not None and total >= allowance.cap * prices.sum():
-        run.visit(np.full(len(start), allowance.cap))
+    prices, total = weight_cost.price_of(len(start)), weight_cost.total
+    run = Run(criterion, weight_cost, start)
+    if total is not None and total >= weight_cost.cap * prices.sum():
+        run.visit(np.full(len(start), weight_cost.cap))
         return run
     gradient = run.visit(start)
-    rate = allowance.penalty or float(-gradient @ start / max(prices @ start, 1e-300))
+    rate = weight_cost.penalty or float(-gradient @ start / max(prices @ start, 1e-300))
     rate = rate or float((-gradient / prices).max())
     for iteration in range(max_iterations):
         feasible = total is None or prices @ run.weights <= total * (1 + 1e-12)
@@ -65,8 +65,8 @@ def active_points(
             break
         gains = np.where(run.weights > 0, 0.0, -gradient / prices - rate * (1 + 1e-13))
         new = insertion(gains)
-        if total is not None and np.isfinite(allowance.cap):
-            new = _with_room(new, gains, run.weights, prices * allowance.cap, total)
+        if total is not None and np.isfinite(weight_cost.cap):
+            new = _with_room(new, gains, run.weights, prices * weight_cost.cap, total)
         if iteration and not len(new):
             break
         active = np.union1d(np.flatnonzero(run.weights), new)
@@ -78,11 +78,11 @@ def active_points(
             prices[active],
             rate,
             total,
-            allowance.cap,
+            weight_cost.cap,
             tolerance / 10,
             deadline,
         )
-        if total is not None and np.isinf(allowance.cap) and weights.any():
+        if total is not None and np.isinf(weight_cost.cap) and weights.any():
             weights *= total / (prices @ weights)
         gradient = run.visit(remove_points(criterion, weights) if sparsify else weights)
     return run

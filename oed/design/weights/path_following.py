@@ -6,13 +6,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 from oed.arrays import EPSILON, Array
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
-from oed.design.weights.allowance import Allowance, Run
+from oed.design.weights.duality import Run, WeightCost
 from oed.design.weights.newton import quadratic_step
 
 
 def path_following(
     criterion: Criterion,
-    allowance: Allowance,
+    weight_cost: WeightCost,
     start: Array,
     deadline: Deadline,
     *,
@@ -23,7 +23,7 @@ def path_following(
 
     On the path, weights = max(0, -(gradient + penalty) / e).
     """
-    run, penalty = Run(criterion, allowance, start), allowance.penalty
+    run, penalty = Run(criterion, weight_cost, start), weight_cost.penalty
     gradient, e = run.visit(start), penalty / (start.mean() or 1.0)
     for _ in range(max_iterations):
         if run.closed(tolerance) or deadline.passed:

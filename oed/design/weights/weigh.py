@@ -14,8 +14,8 @@ from oed.design.reduced import ReducedModel
 from oed.design.result import Design, defined, describe
 from oed.design.terms import flatten
 from oed.design.weights.active_points import Insertion, active_points
-from oed.design.weights.allowance import Allowance, Run
 from oed.design.weights.conditional_gradient import conditional_gradient
+from oed.design.weights.duality import Run, WeightCost
 from oed.design.weights.measures import clusters
 from oed.design.weights.path_following import path_following
 from oed.errors import InputError, at, one_of, positive, whole
@@ -62,7 +62,7 @@ def weigh(
         raise InputError("weights need either a penalty or a total_weight; give exactly one")
     form, amount = ("total_weight", total_weight) if penalty is None else ("penalty", penalty)
     amount = positive(form, amount)
-    allowance = Allowance(total=amount) if penalty is None else Allowance(penalty=amount)
+    weight_cost = WeightCost(total=amount) if penalty is None else WeightCost(penalty=amount)
     if METHODS[one_of("method", method, METHODS)] not in (None, form):
         raise InputError(f"the method {method} needs a {METHODS[method]}; give that, or use pdap")
     method = "pdap" if method == "auto" else method
@@ -76,7 +76,7 @@ def weigh(
     most = 1 if method == "accelerated-fedorov-wynn" else whole("points_per_step", points_per_step)
     insertion = Insertion(most, None if positions is None else positions[usable])
     steps = whole("max_iterations", max_iterations)
-    start = starting_weights(function, allowance, reduced.has_prior, method == "path-following")
+    start = starting_weights(function, weight_cost, reduced.has_prior, method == "path-following")
     if defined(reduced, 0.0, usable[np.flatnonzero(start)]) is None:
         raise InputError(
             "with no prior, all the candidates together do not determine the goal: the "
@@ -84,12 +84,12 @@ def weigh(
         )
     if method == "path-following":
         run = path_following(
-            function, allowance, start, deadline, tolerance=1e-10, max_iterations=steps
+            function, weight_cost, start, deadline, tolerance=1e-10, max_iterations=steps
         )
     elif method in ("pdap", "accelerated-fedorov-wynn"):
         run = solve(
             function,
-            allowance,
+            weight_cost,
             start,
             deadline,
             insertion,
@@ -99,7 +99,7 @@ def weigh(
         )
     else:
         run = conditional_gradient(
-            function, allowance, start, deadline, tolerance=1e-10, max_iterations=steps,
+            function, weight_cost, start, deadline, tolerance=1e-10, max_iterations=steps,
             threshold=method == "spinat", sparsify=remove_points,
         )  # fmt: skip
     if not run.closed(1e-6):
@@ -115,7 +115,7 @@ def weigh(
         scope = "all" if design.indices is not None else "nodes"
     objective = design.value
     if objective is not None:
-        objective += allowance.penalty * float(design.weights.sum())
+        objective += weight_cost.penalty * float(design.weights.sum())
     details = {form: amount, "iterations": len(run.history) - 1, "history": run.history}
     bound = max(run.bound, function.floor)
     return replace(design, objective=objective, details=details).bounded(bound, scope)
@@ -131,7 +131,7 @@ def may_be_singular(reduced: ReducedModel) -> bool:
 
 
 def starting_weights(
-    criterion: Criterion, allowance: Allowance, has_prior: bool, even: bool = False
+    criterion: Criterion, weight_cost: WeightCost, has_prior: bool, even: bool = False
 ) -> Array:
     """A few points, enough to make the information regular, at the best common weight."""
     shape = np.full(len(criterion), float(even))
@@ -139,8 +139,8 @@ def starting_weights(
         shape[criterion.value_and_gradient(shape)[1].argmin()] = 1.0
     elif not even:
         shape[_spanning(criterion)] = 1.0
-    if allowance.total is not None:
-        return shape * allowance.total / shape.sum()
+    if weight_cost.total is not None:
+        return shape * weight_cost.total / shape.sum()
     # Rows that are merged into one triangle make the search over the common weight cheap.
     rows = [
         qr(flatten(term.rows[shape > 0]), mode="r")[0][: criterion.rank] for term in criterion.terms
@@ -152,10 +152,12 @@ def starting_weights(
     low, high = -100.0, 100.0
     for _ in range(20):
         middle = (low + high) / 2
-        slope = pooled.value_and_gradient(np.exp([middle]))[1][0] + allowance.penalty * shape.sum()
+        slope = (
+            pooled.value_and_gradient(np.exp([middle]))[1][0] + weight_cost.penalty * shape.sum()
+        )
         low, high = (middle, high) if slope < 0 else (low, middle)
     if even and high <= -99:  # even weight does not pay, though weight at the best point may
-        return shape * starting_weights(criterion, allowance, has_prior).mean()
+        return shape * starting_weights(criterion, weight_cost, has_prior).mean()
     return shape * (np.exp(high) if high > -99 else 0.0)
 
 
@@ -173,7 +175,7 @@ def _spanning(criterion: Criterion) -> Array:
 
 def solve(
     criterion: Criterion,
-    allowance: Allowance,
+    weight_cost: WeightCost,
     start: Array,
     deadline: Deadline,
     insertion: Insertion,
@@ -187,19 +189,21 @@ def solve(
     the design, so that every iterate is regular and every bound valid.
     """
 
-    def descend(function: Criterion, allowance: Allowance, weights: Array) -> Run:
+    def descend(function: Criterion, weight_cost: WeightCost, weights: Array) -> Run:
         return active_points(
-            function, allowance, weights, deadline, tolerance=TOLERANCE, max_iterations=steps,
+            function, weight_cost, weights, deadline, tolerance=TOLERANCE, max_iterations=steps,
             insertion=insertion, sparsify=sparsify,
         )  # fmt: skip
 
     if not may_be_singular:
-        return descend(criterion, allowance, start)
-    run, free = Run(criterion, allowance, start), start
+        return descend(criterion, weight_cost, start)
+    run, free = Run(criterion, weight_cost, start), start
     for share in np.geomspace(1e-2, 1e-11, 10):
         kept = share * start
         left = (
-            allowance if allowance.total is None else Allowance(total=allowance.total - kept.sum())
+            weight_cost
+            if weight_cost.total is None
+            else WeightCost(total=weight_cost.total - kept.sum())
         )
         rest = criterion.given(criterion.roots(np.flatnonzero(kept), kept[kept > 0]))
         free = descend(
@@ -209,7 +213,7 @@ def solve(
         if run.closed(1e-10):
             break
     reached, value = run.objective, criterion.value_and_gradient(free)[0]
-    if value + allowance.penalty * free.sum() <= reached + 1e-10 * abs(reached):
+    if value + weight_cost.penalty * free.sum() <= reached + 1e-10 * abs(reached):
         run.visit(free)
     else:
         log.warning(

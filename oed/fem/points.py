@@ -1,0 +1,186 @@
+"""The state at points and along rays, as rows of a sparse matrix.
+
+Rows are SciPy matrices whose columns have PETSc's numbers. Each rank holds the entries that its
+own cells give, and the sum over the ranks is the matrix.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh as meshes
+from mpi4py import MPI
+from scipy import sparse
+
+from oed.arrays import Array
+from oed.errors import InputError, brief
+from oed.fem import compat
+from oed.fem.interpolation import field_space, subspace
+from oed.fem.spaces import FieldSpace, is_nodal
+from oed.geometry.cells import Cells, Located, Nodes
+from oed.linalg.space import Space
+
+Component = int | tuple[int, ...] | None
+_ASLANT = np.array([1.0, 0.7548776662, 0.5698402910])
+
+
+def own_cells(mesh: Any) -> Cells:
+    """This rank's cells as plain arrays."""
+    if not hasattr(mesh, "_oed_cells"):  # its search tree is worth building only once
+        count = mesh.topology.index_map(mesh.topology.dim).size_local
+        nodes = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+        points = mesh.geometry.x[:, : mesh.geometry.dim]
+        mesh._oed_cells = Cells(
+            compat.shape_name(mesh), points, compat.geometry_dofmap(mesh)[:count], nodes
+        )
+    return mesh._oed_cells
+
+
+def bounding_box(mesh: Any) -> tuple[Array, Array]:
+    points = mesh.geometry.x[:, : mesh.geometry.dim]
+    ends = mesh.comm.allgather(
+        (points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
+    )
+    return np.min([low for low, _ in ends], axis=0), np.max([high for _, high in ends], axis=0)
+
+
+def whole_nodes(space: FieldSpace, everywhere: bool) -> Nodes | None:
+    """A scalar Lagrange space in canonical order as plain arrays, on all ranks or the first."""
+    V, mesh = space.function_space, space.function_space.mesh
+    cells = own_cells(mesh)
+    numbers = np.asarray(mesh.geometry.input_global_indices)
+    piece = (
+        numbers,
+        cells.points,
+        numbers[cells.connectivity],
+        space.with_ghosts[V.dofmap.list[: len(cells)]],
+    )
+    share = mesh.comm.allgather if everywhere else mesh.comm.gather
+    pieces, ids = share(piece), share(space.ids)
+    if not pieces:
+        return None
+    numbers, points, connectivity, dofmap = (
+        np.concatenate(part) for part in zip(*pieces, strict=True)
+    )
+    used, first = np.unique(numbers, return_index=True)
+    dofmap = np.concatenate(ids)[dofmap]
+    order = np.lexsort(dofmap.T[:3][::-1])
+    connectivity = np.searchsorted(used, connectivity[order])
+    whole = Cells(cells.shape, points[first], connectivity, cells.reference_nodes)
+    return Nodes(whole, dofmap[order], V.element.basix_element.points)
+
+
+def locate(mesh: Any, points: Array, nudge: bool = False) -> tuple[Located, Array, Array]:
+    """The points on this rank's cells, which of them it owns, and their distance outside.
+
+    A point on a border between ranks has one owner. A `nudge` moves points off the borders of
+    cells, so that a discontinuous field is read on the same side in any partition.
+    """
+    cells, comm, count = own_cells(mesh), mesh.comm, len(points)
+    if points.shape[1] != cells.points.shape[1]:
+        raise InputError(
+            f"the points have {points.shape[1]} coordinates, but the mesh has "
+            f"{cells.points.shape[1]}"
+        )
+    low, high = bounding_box(mesh)
+    diameter = float(np.linalg.norm(high - low))
+    if nudge:
+        points = points + (1e-11 * diameter + 64 * np.spacing(np.abs(points))) * _ASLANT[: len(low)]
+    if len(cells):
+        found = cells.locate(points)
+        inside = found.distance <= cells.tolerance(found.cell, diameter)
+    else:
+        found = Located(np.zeros(count, dtype=int), points, points, np.full(count, np.inf))
+        inside = np.zeros(count, dtype=bool)
+    nearest = _least(comm, found.distance)
+    mine = comm.rank == _least(comm, np.where(found.distance == nearest, comm.rank, np.inf))
+    outside = _least(comm, np.where(mine, np.where(inside, 0.0, nearest), np.inf))
+    return found, mine & (outside == 0), outside
+
+
+def _least(comm: MPI.Comm, values: Array) -> Array:
+    least = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return least
+
+
+def state_space(space: Space) -> FieldSpace:
+    if not isinstance(space, FieldSpace):
+        raise InputError("points need a model whose state is a function; give it a function space")
+    return space
+
+
+def scalar_part(space: Space, component: Component) -> tuple[FieldSpace, Array]:
+    """One scalar Lagrange component of the state, and PETSc's numbers for its entries in it."""
+    whole = state_space(space)
+    part, dofs = whole.function_space, np.arange(len(whole.with_ghosts))
+    if component is not None:
+        part, dofs = compat.collapse(subspace(part, component))
+    if part.value_shape or not is_nodal(part):
+        raise InputError(
+            "the state has several components; name a scalar Lagrange one with component=, or "
+            "use FunctionalSensors or an IntegralGoal"
+        )
+    return field_space(part), whole.with_ghosts[dofs]
+
+
+def point_rows(
+    space: Space, points: Array, component: Component, labels: Sequence[str] | None
+) -> Any:
+    """The state at `points`. One outside is refused by its label; with no labels, it reads 0."""
+    part, numbers = scalar_part(space, component)
+    V = part.function_space
+    found, mine, outside = locate(V.mesh, points, V.element.basix_element.discontinuous)
+    if labels is not None and outside.any():
+        first, others = int(np.argmax(outside > 0)), int(np.count_nonzero(outside)) - 1
+        where = ", ".join(f"{value:.10g}" for value in points[first])
+        raise InputError(
+            f"{brief(labels[first])} at ({where}) is outside the mesh, at a distance of "
+            f"{outside[first]:.3g}{f', and so are {others} more' * (others > 0)}; move it inside "
+            "or remove it"
+        )
+    rows = np.flatnonzero(mine)
+    if not len(rows):
+        return sparse.csr_array((len(points), space.size))
+    values = V.element.basix_element.tabulate(0, found.reference[rows])[0, :, :, 0]
+    values[np.abs(values) < 1e-14] = 0.0  # so that a sensor on a fixed boundary reads exactly that
+    columns = numbers[V.dofmap.list[found.cell[rows]]]
+    entries = values.ravel(), (rows.repeat(values.shape[1]), columns.ravel())
+    return sparse.csr_array(entries, (len(points), space.size))
+
+
+def ray_rows(space: Space, starts: Array, ends: Array, component: Component) -> Any:
+    """The state's integral along straight rays, by Gauss quadrature from cell to cell."""
+    V = scalar_part(space, component)[0].function_space
+    cells, element = own_cells(V.mesh), V.element.basix_element
+    if starts.shape[1] != V.mesh.geometry.dim:
+        raise InputError(f"the ends of rays need {V.mesh.geometry.dim} coordinates, like the mesh")
+    degree = element.embedded_superdegree * V.mesh.topology.dim
+    nodes, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    mine = [
+        cells.crossings(a, b) if len(cells) else np.zeros(0)
+        for a, b in zip(starts, ends, strict=True)
+    ]
+    points, lengths = [], []
+    for start, end, *found in zip(starts, ends, *V.mesh.comm.allgather(mine), strict=True):
+        breaks = np.unique(np.concatenate([[0.0, 1.0], *found]).round(12))
+        halves = np.diff(breaks)[:, None] / 2
+        fractions = (breaks[:-1, None] + halves * (1 + nodes)).reshape(-1, 1)
+        points.append(start + fractions * (end - start))
+        lengths.append((halves * weights).ravel() * np.linalg.norm(end - start))
+    edges = np.cumsum([0, *map(len, lengths)])
+    quadrature = sparse.csr_array((np.concatenate(lengths), np.arange(edges[-1]), edges))
+    return quadrature @ point_rows(space, np.vstack(points), component, None)
+
+
+def own_entries(space: Space, vectors: Array) -> Any:
+    """Rows from this rank's entries of dense vectors, one a row."""
+    own = sparse.coo_array(vectors)
+    return sparse.csr_array(
+        (own.data, (own.row, own.col + space.start)), (len(vectors), space.size)
+    )
+
+
+def boundary_facets(mesh: Any) -> Array:
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return meshes.exterior_facet_indices(mesh.topology)

@@ -1,0 +1,116 @@
+"""Function spaces, with their degrees of freedom numbered in the order of the coordinates."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from oed.arrays import EPSILON, Array
+from oed.errors import InputError
+from oed.fem import compat
+from oed.linalg.space import Space
+
+
+class FieldSpace(Space):
+    """The degrees of freedom of a function space, numbered in the order of their coordinates."""
+
+    def __init__(self, function_space: Any) -> None:
+        dofmap = function_space.dofmap
+        self.function_space, self.comm = function_space, function_space.mesh.comm
+        self.flat = function_space.mesh.topology.dim < 3
+        self.size = dofmap.index_map.size_global * dofmap.index_map_bs
+        self.local = dofmap.index_map.size_local * dofmap.index_map_bs
+
+    @cached_property
+    def with_ghosts(self) -> Array:
+        """PETSc's numbers of this rank's degrees of freedom, and then of its ghosts."""
+        dofmap = self.function_space.dofmap
+        owned = np.arange(*dofmap.index_map.local_range)
+        return unroll(np.concatenate([owned, dofmap.index_map.ghosts]), dofmap.index_map_bs)
+
+    @cached_property
+    def _keys(self) -> Array:
+        """For each entry: its coordinates, its cell's centre if it has one cell, its component."""
+        mesh = self.function_space.mesh
+        keys = np.zeros((len(self.with_ghosts), 7))
+        for part, dofs, components in parts(self.function_space):
+            if not is_nodal(part):
+                raise InputError("this needs a space of Lagrange elements, with values at nodes")
+            width = part.dofmap.index_map_bs
+            keys[dofs, :3] = part.tabulate_dof_coordinates().repeat(width, axis=0)
+            keys[dofs, 6] = components[0] + np.arange(len(dofs)) % width
+            if part.element.basix_element.discontinuous:
+                centres = mesh.geometry.x[compat.geometry_dofmap(mesh)].mean(axis=1)
+                keys[dofs[unroll(part.dofmap.list, width)], 3:6] = centres[:, None]
+        return keys[: self.local]
+
+    @property
+    def coordinates(self) -> Array:
+        return self._keys[:, : self.function_space.mesh.geometry.dim]
+
+    @cached_property
+    def ids(self) -> Array:  # type: ignore[override]
+        pieces, shares = self.comm.gather(self._keys), None
+        if pieces:
+            keys = np.vstack(pieces)
+            tolerance = 1e-11 * np.ptp(keys[:, :3], axis=0).max()
+            tolerance += 32 * EPSILON * np.abs(keys[:, :3]).max()
+            levels = [_levels(key, tolerance) for key in keys.T[:6] if key.any()]
+            ids = np.argsort(np.lexsort([keys[:, 6], *levels[::-1]]))
+            shares = np.split(ids, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
+        return self.comm.scatter(shares)
+
+
+def _levels(values: Array, tolerance: float) -> Array:
+    """Ranks in which values that differ only by rounding are equal."""
+    order = np.argsort(values)
+    levels = np.empty(len(values), dtype=int)
+    levels[order] = np.cumsum(np.diff(values[order], prepend=values[order[0]]) > tolerance)
+    return levels
+
+
+def unroll(blocks: Array, width: int) -> Array:
+    """Numbers of entries from numbers of blocks, along the last axis."""
+    entries = blocks[..., None].astype(np.int64) * width + np.arange(width)
+    return entries.reshape(*blocks.shape[:-1], blocks.shape[-1] * width)
+
+
+def space_of(description: Any, comm: MPI.Comm) -> Space:
+    """The space of a DOLFINx function space, or of plain vectors of a given length."""
+    if isinstance(description, int | np.integer) and description > 0:
+        return Space(comm, int(description))
+    if not hasattr(description, "dofmap"):
+        raise InputError("a space must be a DOLFINx function space or the length of a vector")
+    if not hasattr(description, "_oed_space"):  # numbering is worth doing only once
+        description._oed_space = FieldSpace(description)
+    return description._oed_space
+
+
+def is_nodal(function_space: Any) -> bool:
+    """Whether the degrees of freedom are values at points, in a space that is not mixed."""
+    element = function_space.ufl_element()
+    return not element.is_mixed and function_space.element.basix_element.interpolation_is_identity
+
+
+def parts(function_space: Any) -> Iterator[tuple[Any, Array, range]]:
+    """The unmixed spaces in a space, with their entries in it and their components of its value."""
+    if not function_space.ufl_element().is_mixed:
+        dofmap = function_space.dofmap
+        count = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+        yield function_space, np.arange(count), range(int(np.prod(function_space.value_shape)))
+        return
+    offset = 0
+    for index in range(function_space.num_sub_spaces):
+        subspace, dofs = compat.collapse(function_space.sub(index))
+        for part, inner, components in parts(subspace):
+            yield part, dofs[inner], range(offset, offset + len(components))
+            offset += len(components)
+
+
+def node_coordinates(function_space: Any) -> Array:
+    """(entries, dimension): the order in which arrays and matrices list a space's entries."""
+    space = space_of(function_space, function_space.mesh.comm)
+    assert isinstance(space, FieldSpace)
+    return space.gather(space.coordinates)

@@ -1,1 +1,0 @@
-"""Problem files, expressions, meshes, tables and results."""

@@ -1,0 +1,104 @@
+"""Square roots L of covariances, so that m = mean + L z for standard normal z."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import ufl
+
+from oed.arrays import Array
+from oed.errors import InputError
+from oed.fem.compiling import compile_form
+from oed.linalg.matrices import Matrix, summed
+from oed.linalg.space import Space
+
+
+class Factor(ABC):
+    """L, acting on blocks.
+
+    z lives in `latent`, whose inner product is a' metric(b), and is white noise in that product.
+    This spares the exact route any square root of a matrix. `root` and `root_transposed` are the
+    same factor for z with independent entries.
+    """
+
+    unknown: Space
+    latent: Space
+    euclidean = True
+    drawable = True  # whether `white` and `colour` are known
+
+    @abstractmethod
+    def push(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def pull(self, functionals: Array) -> Array:
+        """The adjoint of `push` in the inner product of `latent`."""
+
+    def metric(self, z: Array) -> Array:
+        return z
+
+    def white(self, normal: Array) -> Array:
+        """z from independent standard normal entries."""
+        return normal
+
+    def colour(self, z: Array) -> Array:
+        """The inverse of `white`."""
+        return z
+
+    def root(self, normal: Array) -> Array:
+        return self.push(self.white(normal))
+
+    def root_transposed(self, functionals: Array) -> Array:
+        return self.colour(self.pull(functionals))
+
+    def explicit(self) -> Array | None:
+        """This rank's rows of L, if they are at hand."""
+        return None
+
+    def variances(self) -> Array | None:
+        """The variance of each of this rank's entries, if it costs no solve."""
+        rows = self.explicit()
+        return None if rows is None else np.einsum("ij,ij->i", rows, rows)
+
+
+class Diagonal(Factor):
+    def __init__(self, space: Space, std: Array) -> None:
+        self.unknown, self.latent, self.std = space, space, std
+
+    def push(self, z: Array) -> Array:
+        return self.std[:, None] * z
+
+    def pull(self, functionals: Array) -> Array:
+        return self.push(functionals)
+
+    def variances(self) -> Array:
+        return self.std**2
+
+
+class Columns(Factor):
+    def __init__(self, space: Space, columns: Array) -> None:
+        if not columns.shape[1]:
+            raise InputError("the prior has no variance at all, so there is nothing to learn")
+        self.unknown, self.latent, self.columns = (
+            space,
+            Space(space.comm, columns.shape[1]),
+            columns,
+        )
+
+    def push(self, z: Array) -> Array:
+        z = self.latent.gather(z)
+        used = np.flatnonzero(z.any(axis=1))  # few, for a block of unit vectors
+        columns = self.columns if len(used) == len(z) else self.columns[:, used]
+        return (z[used].T @ columns.T).T
+
+    def pull(self, functionals: Array) -> Array:
+        return summed(self.unknown.comm, self.columns.T @ functionals)[self.latent.ids]
+
+    def explicit(self) -> Array:
+        return self.columns
+
+
+def mass_matrix(space: Space) -> Matrix | None:
+    """The L2 inner product of a field; None for plain vectors."""
+    if space.function_space is None:
+        return None
+    u, v = ufl.TrialFunction(space.function_space), ufl.TestFunction(space.function_space)
+    return Matrix.assemble(compile_form(ufl.inner(u, v) * ufl.dx))

@@ -1,0 +1,1 @@
+"""From a problem file to a result: read, build, reduce, choose, report."""

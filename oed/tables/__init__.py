@@ -1,0 +1,1 @@
+"""Tables of numbers and names, as people save them."""
