@@ -13,6 +13,7 @@ import numpy as np
 
 from oed.report import figures, words
 from oed.report.content import Content
+from oed.report.content import versions as versions_of
 
 _TITLES = {
     "design": "Where to measure",
@@ -117,6 +118,6 @@ def _inputs(result: words.Result, inputs: dict[str, Any]) -> str:
         "\n".join([f"[{name}]", *(f"{key} = {_as_toml(item)}" for key, item in table.items())])
         for name, table in inputs["tables"].items()
     )
-    versions = ", ".join(f"{name} {version}" for name, version in inputs["versions"].items())
+    versions = ", ".join(f"{name} {version}" for name, version in versions_of().items())
     note = escape(f"{words.how(result)} {versions}.")
     return f'<pre>{escape(text)}</pre>\n<p class="note">{note}</p>'
