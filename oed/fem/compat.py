@@ -9,8 +9,10 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from oed.arrays import Array
+from oed.errors import InputError
 
-_OLD = tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 10)
+_VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+_OLD = _VERSION < (0, 10)
 
 
 def _value(attribute: Any) -> Any:
@@ -19,15 +21,18 @@ def _value(attribute: Any) -> Any:
 
 
 def interpolation_points(space: Any) -> Array:
+    """The places on the reference cell at which a function space interpolates."""
     return _value(space.element.interpolation_points)
 
 
 def geometry_dofmap(mesh: Any) -> Array:
+    """A row of the geometry's nodes for each cell, ghosts included."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") and not _OLD else geometry.dofmap
 
 
 def shape_name(mesh: Any) -> str:
+    """The shape of the cells, such as "triangle"."""
     return str(mesh.topology.cell_type.name)
 
 
@@ -37,14 +42,30 @@ def collapse(subspace: Any) -> tuple[Any, Array]:
     return space, np.asarray(dofs, dtype=np.int32).ravel()
 
 
-def create_mesh(comm: MPI.Comm, cells: Array, element: Any, points: Array) -> Any:
-    """A mesh with one layer of ghost cells, which integrals over interior facets need."""
-    links = () if dolfinx.__version__.startswith(("0.9", "0.10")) else (2,)
+def create_mesh(comm: MPI.Comm, cells: Array, element: Any, points: Array, links: int = 2) -> Any:
+    """A mesh with one layer of ghost cells, which integrals over inner facets need.
+
+    Args:
+        comm: the ranks, each of which gives any share of the cells and of the points.
+        cells: (cells, nodes of a cell), in the numbers of all ranks' points together.
+        element: the coordinate element.
+        points: (points, dimension).
+        links: the most cells that meet at one facet.
+    """
+    knows_branches = _VERSION >= (0, 11)
+    if links > 2 and comm.size > 1 and not knows_branches:
+        raise InputError(
+            "this mesh branches, and DOLFINx before 0.11 cuts such a mesh apart between ranks; "
+            "set solver.groups to the number of ranks, or use one rank"
+        )
+    option = {"max_facet_to_cell_links": links} if knows_branches else {}
     partitioner = None
     if comm.size > 1:
-        partitioner = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, *links)
+        partitioner = meshes.create_cell_partitioner(
+            meshes.GhostMode.shared_facet, *option.values()
+        )
     domain = ufl.Mesh(element)
-    return meshes.create_mesh(comm, cells, x=points, e=domain, partitioner=partitioner)
+    return meshes.create_mesh(comm, cells, x=points, e=domain, partitioner=partitioner, **option)
 
 
 def refine(mesh: Any) -> tuple[Any, Array, Array]:
@@ -57,4 +78,5 @@ def refine(mesh: Any) -> tuple[Any, Array, Array]:
 
 
 def start_svd(svd: Any, right_vectors: list[Any]) -> None:
+    """Give SLEPc's singular value solver the vectors to start from."""
     (getattr(svd, "setInitialSpace", None) or svd.setInitialSpaces)(right_vectors, [])

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import basix
 import basix.ufl
 import numpy as np
 import ufl
@@ -13,24 +12,42 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from oed import limits
-from oed.arrays import Array, distances
+from oed.arrays import Array
 from oed.errors import InputError, brief, suggest
 from oed.fem import compat
-from oed.fem.points import boundary_facets, own_cells
+from oed.fem.entities import (
+    boundary_facets,
+    entity_cells,
+    entity_nodes,
+    entity_vertices,
+    own_cells,
+    rows_among,
+    vertex_nodes,
+)
+from oed.fem.sides import InnerFacets
 from oed.geometry import reference
 from oed.geometry.cells import Cells
-from oed.geometry.scene import Tag, TaggedCells, matching, row_numbers
-from oed.parallel import on_first
+from oed.geometry.scene import Tag, TaggedCells, matching
+from oed.geometry.topology import most_cells_at_a_facet
+from oed.parallel import gather_rows, on_first
+from oed.progress import log
 
 Label = str | int
+WHOLE_BOUNDARY = "whole boundary"
+_CHUNK = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A DOLFINx `mesh`, and groups of its cells, facets and points, known by name or number.
+    """A distributed mesh, and its tagged groups of cells, facets, edges and points.
+
+    A group is known by its name or its number. All ranks must call the methods together.
 
     Attributes:
-        groups: this rank's members of each, ghosts included.
+        mesh: the DOLFINx mesh.
+        groups: by (dimension, number), this rank's entities in each group, ghosts included.
+        names: the names of the groups that have one.
+        plane: the last coordinates of the file, which were dropped as all nodes share them.
     """
 
     mesh: Any
@@ -39,31 +56,78 @@ class Domain:
     plane: tuple[float, ...] = ()
 
     def dx(self, *tags: Label) -> ufl.Measure:
-        """The measure of the cells with any of these tags, or of all."""
+        """The measure of the cells that have any of `tags`, or of all cells."""
         return self._measure("dx", self.mesh.topology.dim, tags)
 
     def ds(self, *tags: Label) -> ufl.Measure:
-        """The measure of the boundary facets with any of these tags, or of all."""
+        """The measure of the boundary facets that have any of `tags`, or of the whole boundary."""
+        if any(self._is_whole_boundary(tag, warn=False) for tag in tags):
+            tags = ()
         for tag in tags:
-            outer = np.isin(self.facets(tag), boundary_facets(self.mesh)).any()
-            if not self.mesh.comm.allreduce(int(outer)):
+            if not self._anywhere(np.isin(self.facets(tag), boundary_facets(self.mesh))):
                 raise InputError(f"the tag {brief(tag)} is not on the boundary; use dS for it")
         return self._measure("ds", self.mesh.topology.dim - 1, tags)
 
     def dS(self, *tags: Label) -> ufl.Measure:
-        return self._measure("dS", self.mesh.topology.dim - 1, tags)
+        """The measure of the inner facets that have any of `tags`, or of all inner facets.
+
+        Unlike with `ufl.dS`, the side `+` does not depend on the ranks: n('+') points towards
+        greater x, or failing that y, then z. Along a tagged line or surface `+` stays on one
+        side, and the rule applies to the mean normal. The inside of a closed one is `+`.
+        """
+        topology, top = self.mesh.topology, self.mesh.topology.dim
+        for tag in tags:
+            topology.create_connectivity(top - 1, top)
+            cells = np.diff(topology.connectivity(top - 1, top).offsets)[self.facets(tag)]
+            if not self._anywhere(cells > 1):
+                raise InputError(f"the tag {brief(tag)} marks no inner facet; use ds for it")
+        number = self._inner.id_of([self.find(tag, top - 1) for tag in tags])
+        return ufl.Measure("dS", self.mesh, number, subdomain_data=self._inner)
 
     def facets(self, tag: Label) -> Array:
-        """The facets with a tag, as `Dirichlet` takes them."""
+        """The indices of this rank's facets that have `tag`, as `Dirichlet` takes them."""
         return self.groups[self.find(tag, self.mesh.topology.dim - 1)]
+
+    def entities(self, tag: Label) -> dict[int, Array]:
+        """All that a tag marks on this rank, on the boundary or inside, ghosts included.
+
+        Args:
+            tag: a name, which may mark facets, edges and points at once; or a number, which
+                means the first of facets, points and edges to have it. Either means cells only
+                if it marks nothing else. "boundary" is the whole boundary, unless the mesh has a
+                group of that name; "whole boundary" always is.
+
+        Returns:
+            The indices of the entities by their dimension. All ranks have the same keys.
+        """
+        top = self.mesh.topology.dim
+        if self._is_whole_boundary(tag):
+            return {top - 1: boundary_facets(self.mesh)}
+        named = [known for known, name in self.names.items() if name == tag and known[0] < top]
+        found = named or [self.find(tag, top - 1, *range(top - 1), top)]
+        members: dict[int, Array] = {}
+        for known in sorted(found):
+            self.mesh.topology.create_connectivity(known[0], top)
+            earlier = members.get(known[0], self.groups[known])
+            members[known[0]] = np.union1d(earlier, self.groups[known])
+        if not self._anywhere(np.array([len(own) for own in members.values()])):
+            raise InputError(
+                f"the tag {brief(tag)} marks nothing that belongs to the mesh's cells; embed its "
+                "points or lines in the surface or volume, and mesh again"
+            )
+        return members
 
     def find(self, label: Label, *dimensions: int) -> Tag:
         """The group with this name or number, in the first of `dimensions` that has one."""
         offered = [tag for dimension in dimensions for tag in self.groups if tag[0] == dimension]
         for tag in offered:
-            if label == self.names.get(tag) or str(label) == str(tag[1]):
+            if label == self.names.get(tag):
                 return tag
-        what = "cells" if dimensions == (self.mesh.topology.dim,) else "facets"
+        for tag in offered:
+            if str(label) == str(tag[1]):
+                return tag
+        top = self.mesh.topology.dim
+        what = {(top,): "cells", (top - 1,): "facets"}.get(dimensions, "parts")
         if not offered:
             raise InputError(
                 f"the mesh has no tagged {what}, so {brief(label)} names none; use a condition "
@@ -73,46 +137,65 @@ class Domain:
         raise InputError(f"no {what} of the mesh have the tag {brief(label)}; {hint}")
 
     def boundary(self, label: Label) -> Any:
-        """A tag, or the whole boundary, as the `where` of a Dirichlet condition."""
-        if label == "boundary":
-            return label
+        """A tag on the boundary, or "boundary", as the `where` of a Dirichlet condition."""
+        if self._is_whole_boundary(label):
+            return "boundary"
         tag = self.find(label, self.mesh.topology.dim - 1, 0)
         if tag[0] == self.mesh.topology.dim - 1:
             return self.groups[tag]
         return self._at_vertices(self.groups[tag])
 
     def region(self, label: Label) -> Cells | Callable[[Array], Array]:
-        """A tagged part, or the boundary, whole on every rank; in 1D, its ends as a condition."""
-        top, cells = self.mesh.topology.dim, own_cells(self.mesh)
-        tag = None if label == "boundary" else self.find(label, top - 1, top)
-        members = boundary_facets(self.mesh) if tag is None else self.groups[tag]
-        if tag is not None and tag[0] == top:
-            shape, places = cells.shape, cells.reference_nodes
-            nodes = compat.geometry_dofmap(self.mesh)[members]
-        elif top == 1:
-            return self._at_vertices(members)
-        else:
-            shape, places, nodes = self._facet_nodes(members)
-        corners = np.concatenate(self.mesh.comm.allgather(cells.points[nodes]))
-        numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-        return Cells(shape, corners.reshape(numbers.size, -1), numbers, places)
+        """A tagged part or the boundary, whole on every rank.
 
-    def _facet_nodes(self, facets: Array) -> tuple[str, Array, Array]:
-        topology, top = self.mesh.topology, self.mesh.topology.dim
-        element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        topology.create_connectivity(top, top - 1)
-        closures = np.array(element.entity_closure_dofs[top - 1])
-        of_cells = topology.connectivity(top, top - 1).array.reshape(-1, len(closures))
-        cell, side = np.nonzero(np.isin(of_cells, facets))
-        shape = basix.cell.subentity_types(element.cell_type)[top - 1][0].name
-        places = basix.ufl.element("P", shape, element.degree).basix_element.points
-        return shape, places, compat.geometry_dofmap(self.mesh)[cell[:, None], closures[side]]
+        Returns:
+            Its cells, facets or edges; or, if it is made of points, a condition on coordinates x
+            of the shape (dimension, points).
+        """
+        top = self.mesh.topology.dim
+        if self._is_whole_boundary(label):
+            dimension, members = top - 1, boundary_facets(self.mesh)
+        else:
+            tag = self.find(label, top - 1, top, *range(top - 2, -1, -1))
+            dimension, members = tag[0], self.groups[tag]
+        if dimension == 0:
+            return self._at_vertices(members)
+        shape, places, nodes = entity_cells(self.mesh, dimension, members)
+        corners = gather_rows(self.mesh.comm, own_cells(self.mesh).points[nodes], True)
+        numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+        return Cells(shape, corners.reshape(-1, corners.shape[2]), numbers, places)
+
+    def _anywhere(self, found: Array) -> bool:
+        return bool(self.mesh.comm.allreduce(int(found.any())))
+
+    def _is_whole_boundary(self, label: Label, warn: bool = True) -> bool:
+        """A group of the mesh with the name "boundary" wins over the word's usual meaning."""
+        if label not in ("boundary", WHOLE_BOUNDARY):
+            return False
+        top = self.mesh.topology.dim
+        named = [tag for tag, name in self.names.items() if name == label and tag[0] == top - 1]
+        if not named:
+            return True
+        left_out = ~np.isin(boundary_facets(self.mesh), self.groups[named[0]])
+        if warn and self._anywhere(left_out):
+            log.warning(
+                f'"{label}" means two things: the mesh has a group of that name, which is not its '
+                f"whole boundary. The group is used; write {named[0][1]} to mean the group, or "
+                f'"{WHOLE_BOUNDARY}" to mean all of the boundary'
+            )
+        return False
 
     def _at_vertices(self, vertices: Array) -> Callable[[Array], Array]:
-        own = own_cells(self.mesh).points[_vertex_nodes(self.mesh)[vertices]]
-        points = np.vstack(self.mesh.comm.allgather(own))
-        rounding = 1e-12 * np.abs(points).max(initial=0)
-        return lambda x: (distances(x.T[:, : points.shape[1]], points) <= rounding).any(axis=1)
+        from scipy.spatial import KDTree
+
+        own = own_cells(self.mesh).points[vertex_nodes(self.mesh)[vertices]]
+        points = gather_rows(self.mesh.comm, own, True)
+        size = self.mesh.comm.allreduce(np.abs(self.mesh.geometry.x).max(initial=0), MPI.MAX)
+        return lambda x: KDTree(points).query(x.T[:, : points.shape[1]])[0] <= 1e-12 * size
+
+    @cached_property
+    def _inner(self) -> InnerFacets:
+        return InnerFacets(self.mesh, self.groups)
 
     @cached_property
     def _pieces(self) -> dict[int, tuple[Any, dict[Tag, set[int]]]]:
@@ -120,7 +203,7 @@ class Domain:
         comm, top, found = self.mesh.comm, self.mesh.topology.dim, {}
 
         def anywhere(values: Array) -> Array:
-            return np.unique(np.concatenate(comm.allgather(np.unique(values))))
+            return np.unique(gather_rows(comm, np.unique(values), True))
 
         for dimension in (top - 1, top):
             if groups := {tag: own for tag, own in self.groups.items() if tag[0] == dimension}:
@@ -141,73 +224,65 @@ class Domain:
     def _measure(self, name: str, dimension: int, labels: Sequence[Label]) -> ufl.Measure:
         data, pieces = self._pieces.get(dimension, (None, {}))
         measure = ufl.Measure(name, domain=self.mesh, subdomain_data=data)
-        wanted = sorted({piece for tag in labels for piece in pieces[self.find(tag, dimension)]})
-        if labels and not wanted:
-            raise InputError(f"the tag {brief(labels[0])} marks nothing on the mesh; use another")
-        return measure(tuple(wanted)) if labels else measure
-
-
-def _vertex_nodes(mesh: Any) -> Array:
-    """The node of the geometry at each vertex."""
-    vertices, dofmap = mesh.topology.index_map(0), compat.geometry_dofmap(mesh)
-    corners = mesh.topology.connectivity(mesh.topology.dim, 0).array
-    nodes = np.zeros(vertices.size_local + vertices.num_ghosts, dtype=int)
-    nodes[corners] = dofmap[:, : len(corners) // max(len(dofmap), 1)].ravel()
-    return nodes
-
-
-def _vertices(mesh: Any, dimension: int) -> Array:
-    """A row of the geometry's nodes for each entity."""
-    top = mesh.topology.dim
-    mesh.topology.create_entities(dimension)
-    mesh.topology.create_connectivity(dimension, top)
-    mesh.topology.create_connectivity(dimension, 0)
-    width = len(basix.topology(mesh.basix_cell())[dimension][0])
-    return _vertex_nodes(mesh)[mesh.topology.connectivity(dimension, 0).array].reshape(-1, width)
+        wanted: set[int] = set()
+        for label in labels:
+            if not (own := pieces.get(self.find(label, dimension))):
+                raise InputError(f"the tag {brief(label)} marks nothing on the mesh; use another")
+            wanted |= own
+        return measure(tuple(sorted(wanted))) if labels else measure
 
 
 def distributed(comm: MPI.Comm, whole: TaggedCells | None) -> Domain:
-    """The mesh that the first rank holds."""
+    """Spread the mesh that the first rank holds over the ranks. The others pass None."""
     header = None
     if whole is not None:
         cells = whole.cells
-        header = cells.shape, cells.basis.degree, cells.points.shape[1], replace(whole, cells=None)  # type: ignore[arg-type]
-    shape, degree, space, tags = comm.bcast(header)
+        form = cells.shape, cells.basis.degree, cells.points.shape[1], most_cells_at_a_facet(cells)
+        header = form, list(whole.groups), whole.names, whole.plane
+    (shape, degree, space, links), tags, names, plane = comm.bcast(header)
     element = basix.ufl.element("Lagrange", shape, degree, shape=(space,))
-    places, top = element.basix_element.points, reference.DIMENSIONS[shape]
+    places = element.basix_element.points
     points, connectivity = np.zeros((0, space)), np.zeros((0, len(places)), dtype=np.int64)
     if whole is not None:
         points = np.ascontiguousarray(cells.points)
         connectivity = cells.connectivity[:, matching(places, cells.reference_nodes)]
-    mesh = compat.create_mesh(comm, np.ascontiguousarray(connectivity, np.int64), element, points)
-    groups, rows = {}, {}
-    for tag, members in tags.groups.items():
-        if tag[0] == top:
-            groups[tag] = np.flatnonzero(np.isin(mesh.topology.original_cell_index, members))
-        elif tag[0] in (0, top - 1):
-            if tag[0] not in rows:
-                numbers = np.asarray(mesh.geometry.input_global_indices)
-                rows[tag[0]] = numbers[_vertices(mesh, tag[0])]
-            groups[tag] = _among(rows[tag[0]], members)
-    groups = {tag: members.astype(np.int32) for tag, members in groups.items()}
-    return Domain(mesh, groups, tags.names, tags.plane)
+    connectivity = np.ascontiguousarray(connectivity, np.int64)
+    mesh = compat.create_mesh(comm, connectivity, element, points, links)
+    finder, groups = _Finder(mesh), {}
+    for tag in tags:
+        members = None if whole is None else whole.groups[tag]
+        found = []
+        for start in range(0, comm.bcast(0 if members is None else len(members)) + 1, _CHUNK):
+            part = None if members is None else members[start : start + _CHUNK]
+            found.append(finder.find(tag[0], comm.bcast(part)))
+        groups[tag] = np.unique(np.concatenate(found)).astype(np.int32)
+    return Domain(mesh, groups, names, plane)
 
 
-def _among(rows: Array, members: Array) -> Array:
-    """Which `rows` have the vertices of one of `members`."""
-    near = np.flatnonzero(np.isin(rows, members).all(axis=1))
-    if rows.shape[1] != members.shape[1]:
-        return near[:0]
-    numbers = row_numbers(np.vstack([rows[near], members]))[0]
-    return near[np.isin(numbers[: len(near)], numbers[len(near) :])]
+class _Finder:
+    """Finds this rank's entities from the numbers that cells and nodes had in the input."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh = mesh
+        self._rows: dict[int, Array] = {}
+
+    def find(self, dimension: int, members: Array) -> Array:
+        mesh = self._mesh
+        if dimension == mesh.topology.dim:
+            return np.flatnonzero(np.isin(mesh.topology.original_cell_index, members))
+        if dimension not in self._rows:
+            numbers = np.asarray(mesh.geometry.input_global_indices)
+            self._rows[dimension] = numbers[entity_nodes(mesh, dimension)]
+        return rows_among(self._rows[dimension], members)
 
 
 def box(comm: MPI.Comm, corners: Sequence[Sequence[float]], cells: Sequence[int]) -> Domain:
-    ends = np.array(corners, dtype=float)
+    """A mesh of simplices between two `corners`, with so many `cells` along each axis."""
+    ends, ghosts = np.array(corners, dtype=float), meshes.GhostMode.shared_facet
     if len(cells) == 1:
-        return Domain(meshes.create_interval(comm, cells[0], ends[:, 0]))
+        return Domain(meshes.create_interval(comm, cells[0], ends[:, 0], ghost_mode=ghosts))
     create = meshes.create_rectangle if len(cells) == 2 else meshes.create_box
-    return Domain(create(comm, list(ends), list(cells)))
+    return Domain(create(comm, list(ends), list(cells), ghost_mode=ghosts))
 
 
 def refined(make: Callable[[MPI.Comm], Domain], rounds: int, comm: MPI.Comm) -> Domain:
@@ -234,24 +309,37 @@ def refined(make: Callable[[MPI.Comm], Domain], rounds: int, comm: MPI.Comm) -> 
 
 def _refined_once(coarse: Domain) -> Domain:
     mesh, parent_cells, parent_facets = compat.refine(coarse.mesh)
-    top, groups = mesh.topology.dim, {}
+    top, finder, groups = mesh.topology.dim, _Finder(mesh), {}
     for tag, members in coarse.groups.items():
-        if tag[0] == 0:
-            vertices = own_cells(mesh).points[_vertices(mesh, 0)[:, 0]]
-            groups[tag] = np.flatnonzero(coarse._at_vertices(members)(vertices.T)).astype(np.int32)
+        if tag[0] < min(top, 2):
+            groups[tag] = finder.find(tag[0], _halves(coarse.mesh, tag[0], members))
             continue
         for each in (coarse.mesh, mesh):
             each.topology.create_connectivity(tag[0], top)
             each.topology.create_connectivity(top, tag[0])
         marks = meshes.meshtags(coarse.mesh, tag[0], members, np.ones_like(members))
         facets = () if tag[0] == top else (parent_facets,)
-        groups[tag] = meshes.transfer_meshtag(marks, mesh, parent_cells, *facets).indices.copy()
+        groups[tag] = meshes.transfer_meshtag(marks, mesh, parent_cells, *facets).indices
+    groups = {tag: members.astype(np.int32) for tag, members in groups.items()}
     return replace(coarse, mesh=mesh, groups=groups)
 
 
+def _halves(coarse: Any, dimension: int, members: Array) -> Array:
+    """What becomes of points or edges, in the numbers of the refined mesh's input.
+
+    Those are the coarse vertices and then the middles of the coarse edges. Coordinates would not
+    tell the two sides of a slit apart.
+    """
+    if dimension == 0:
+        return members[:, None]
+    middles = coarse.topology.index_map(0).size_local + members
+    return np.column_stack([entity_vertices(coarse, 1)[members].ravel(), middles.repeat(2)])
+
+
 def _as_arrays(serial: Domain) -> TaggedCells:
+    top = serial.mesh.topology.dim
+    rows = {d: entity_nodes(serial.mesh, d) for d in {tag[0] for tag in serial.groups} - {top}}
     groups = {
-        tag: own if tag[0] == serial.mesh.topology.dim else _vertices(serial.mesh, tag[0])[own]
-        for tag, own in serial.groups.items()
+        tag: own if tag[0] == top else rows[tag[0]][own] for tag, own in serial.groups.items()
     }
     return TaggedCells(own_cells(serial.mesh), groups, serial.names, serial.plane)

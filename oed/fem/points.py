@@ -8,63 +8,45 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import mesh as meshes
 from mpi4py import MPI
 from scipy import sparse
 
 from oed.arrays import Array
 from oed.errors import InputError, brief
 from oed.fem import compat
+from oed.fem.entities import boundary_facets as boundary_facets
+from oed.fem.entities import own_cells as own_cells
 from oed.fem.interpolation import field_space, subspace
 from oed.fem.spaces import FieldSpace, is_nodal
 from oed.geometry.cells import Cells, Located, Nodes
 from oed.linalg.space import Space
+from oed.parallel import gather_rows
 
 Component = int | tuple[int, ...] | None
 _ASLANT = np.array([1.0, 0.7548776662, 0.5698402910])
 
 
-def own_cells(mesh: Any) -> Cells:
-    """This rank's cells as plain arrays."""
-    if not hasattr(mesh, "_oed_cells"):  # its search tree is worth building only once
-        count = mesh.topology.index_map(mesh.topology.dim).size_local
-        nodes = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
-        points = mesh.geometry.x[:, : mesh.geometry.dim]
-        mesh._oed_cells = Cells(
-            compat.shape_name(mesh), points, compat.geometry_dofmap(mesh)[:count], nodes
-        )
-    return mesh._oed_cells
-
-
 def bounding_box(mesh: Any) -> tuple[Array, Array]:
+    """The lowest and the highest corner of the box around the whole mesh."""
     points = mesh.geometry.x[:, : mesh.geometry.dim]
-    ends = mesh.comm.allgather(
-        (points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
-    )
-    return np.min([low for low, _ in ends], axis=0), np.max([high for _, high in ends], axis=0)
+    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    return _least(mesh.comm, low), -_least(mesh.comm, -high)
 
 
 def whole_nodes(space: FieldSpace, everywhere: bool) -> Nodes | None:
     """A scalar Lagrange space in canonical order as plain arrays, on all ranks or the first."""
     V, mesh = space.function_space, space.function_space.mesh
-    cells = own_cells(mesh)
-    numbers = np.asarray(mesh.geometry.input_global_indices)
-    piece = (
-        numbers,
-        cells.points,
-        numbers[cells.connectivity],
-        space.with_ghosts[V.dofmap.list[: len(cells)]],
+    cells, given = own_cells(mesh), np.asarray(mesh.geometry.input_global_indices)
+    own_dofs = space.with_ghosts[V.dofmap.list[: len(cells)]]
+    numbers, points, connectivity, dofmap, ids = (
+        gather_rows(mesh.comm, part, everywhere)
+        for part in (given, cells.points, given[cells.connectivity], own_dofs, space.ids)
     )
-    share = mesh.comm.allgather if everywhere else mesh.comm.gather
-    pieces, ids = share(piece), share(space.ids)
-    if not pieces:
+    if mesh.comm.rank and not everywhere:
         return None
-    numbers, points, connectivity, dofmap = (
-        np.concatenate(part) for part in zip(*pieces, strict=True)
-    )
     used, first = np.unique(numbers, return_index=True)
-    dofmap = np.concatenate(ids)[dofmap]
-    order = np.lexsort(dofmap.T[:3][::-1])
+    dofmap = ids[dofmap]
+    order = np.lexsort(dofmap.T[::-1])
     connectivity = np.searchsorted(used, connectivity[order])
     whole = Cells(cells.shape, points[first], connectivity, cells.reference_nodes)
     return Nodes(whole, dofmap[order], V.element.basix_element.points)
@@ -86,7 +68,7 @@ def locate(mesh: Any, points: Array, nudge: bool = False) -> tuple[Located, Arra
     diameter = float(np.linalg.norm(high - low))
     if nudge:
         points = points + (1e-11 * diameter + 64 * np.spacing(np.abs(points))) * _ASLANT[: len(low)]
-    if len(cells):
+    if len(cells) and count:
         found = cells.locate(points)
         inside = found.distance <= cells.tolerance(found.cell, diameter)
     else:
@@ -105,6 +87,7 @@ def _least(comm: MPI.Comm, values: Array) -> Array:
 
 
 def state_space(space: Space) -> FieldSpace:
+    """`space`, if it is a function space, which reading at points needs."""
     if not isinstance(space, FieldSpace):
         raise InputError("points need a model whose state is a function; give it a function space")
     return space
@@ -179,8 +162,3 @@ def own_entries(space: Space, vectors: Array) -> Any:
     return sparse.csr_array(
         (own.data, (own.row, own.col + space.start)), (len(vectors), space.size)
     )
-
-
-def boundary_facets(mesh: Any) -> Array:
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return meshes.exterior_facet_indices(mesh.topology)

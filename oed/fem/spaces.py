@@ -5,16 +5,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dolfinx import la
 from mpi4py import MPI
 
 from oed.arrays import EPSILON, Array
 from oed.errors import InputError
 from oed.fem import compat
+from oed.fem.entities import own_cells
+from oed.fem.ordering import checksums, levels, sorted_places
 from oed.linalg.space import Space
 
 
 class FieldSpace(Space):
-    """The degrees of freedom of a function space, numbered in the order of their coordinates."""
+    """The degrees of freedom of a function space, in an order that is the same on any ranks.
+
+    This canonical order is by x, then y, then z. Entries at one place are ordered by the centre
+    of their cell if the space is discontinuous, then by the side of any slit, then by component.
+    """
 
     def __init__(self, function_space: Any) -> None:
         dofmap = function_space.dofmap
@@ -46,29 +53,36 @@ class FieldSpace(Space):
                 keys[dofs[unroll(part.dofmap.list, width)], 3:6] = centres[:, None]
         return keys[: self.local]
 
+    @cached_property
+    def _surroundings(self) -> Array:
+        """For each entry, a whole number that depends only on the cells that touch it.
+
+        It tells apart the nodes that coincide, as on the two sides of a slit.
+        """
+        mesh, dofmap = self.function_space.mesh, self.function_space.dofmap
+        cells, total = own_cells(mesh), la.vector(dofmap.index_map, dofmap.index_map_bs)
+        of_cells = checksums(cells.points)[cells.connectivity].sum(axis=1) % 2**30
+        dofs = unroll(dofmap.list[: len(cells)], dofmap.bs)
+        total.array[:] = np.bincount(dofs.ravel(), of_cells.repeat(dofs.shape[1]), len(total.array))
+        total.scatter_reverse(la.InsertMode.add)
+        return total.array[: self.local].astype(np.int64)
+
     @property
     def coordinates(self) -> Array:
+        """(entries on this rank, dimension)"""
         return self._keys[:, : self.function_space.mesh.geometry.dim]
 
     @cached_property
     def ids(self) -> Array:  # type: ignore[override]
-        pieces, shares = self.comm.gather(self._keys), None
-        if pieces:
-            keys = np.vstack(pieces)
-            tolerance = 1e-11 * np.ptp(keys[:, :3], axis=0).max()
-            tolerance += 32 * EPSILON * np.abs(keys[:, :3]).max()
-            levels = [_levels(key, tolerance) for key in keys.T[:6] if key.any()]
-            ids = np.argsort(np.lexsort([keys[:, 6], *levels[::-1]]))
-            shares = np.split(ids, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
-        return self.comm.scatter(shares)
-
-
-def _levels(values: Array, tolerance: float) -> Array:
-    """Ranks in which values that differ only by rounding are equal."""
-    order = np.argsort(values)
-    levels = np.empty(len(values), dtype=int)
-    levels[order] = np.cumsum(np.diff(values[order], prepend=values[order[0]]) > tolerance)
-    return levels
+        """The canonical number of each of this rank's entries."""
+        keys, comm = self._keys, self.comm
+        low, high = -keys.min(axis=0, initial=np.inf), keys.max(axis=0, initial=-np.inf)
+        for end in (low, high):
+            comm.Allreduce(MPI.IN_PLACE, end, MPI.MAX)
+        spans = high + low
+        tolerance = 1e-11 * spans[:3].max() + 32 * EPSILON * np.abs([low[:3], high[:3]]).max()
+        ranks = [levels(comm, keys[:, axis], tolerance) for axis in np.flatnonzero(spans[:6])]
+        return sorted_places(comm, [*ranks, self._surroundings, keys[:, 6].astype(np.int64)])
 
 
 def unroll(blocks: Array, width: int) -> Array:
@@ -110,7 +124,23 @@ def parts(function_space: Any) -> Iterator[tuple[Any, Array, range]]:
 
 
 def node_coordinates(function_space: Any) -> Array:
-    """(entries, dimension): the order in which arrays and matrices list a space's entries."""
+    """The places of a space's entries, in the order in which arrays and matrices list them.
+
+    That order is by x, then y, then z, and then by component. It does not depend on the ranks.
+
+    Args:
+        function_space: a DOLFINx space of Lagrange elements. All its ranks must make this call.
+
+    Returns:
+        (entries, dimension), on every rank.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> line = mesh.create_unit_interval(MPI.COMM_SELF, 2)
+        >>> node_coordinates(fem.functionspace(line, ("Lagrange", 1))).round(9).ravel().tolist()
+        [0.0, 0.5, 1.0]
+    """
     space = space_of(function_space, function_space.mesh.comm)
     assert isinstance(space, FieldSpace)
     return space.gather(space.coordinates)
