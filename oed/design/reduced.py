@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from oed.arrays import Array, finite, one_each, square_root
-from oed.candidates import Candidates, NoiseCorrelation, Readings
+from oed.arrays import Array, finite, flatten, one_each
+from oed.candidates import Candidates, NoiseCorrelation, Readings, Schedule
+from oed.candidates.sensors import Sensors
+from oed.design import operators
 from oed.errors import InputError, positive
 from oed.geometry.cells import Nodes
 
@@ -22,7 +26,12 @@ class Target:
             matrix with the field's L2 norm, and only the trace of the unseen part is known.
         Q: (q, r).
         unseen: (q, q), the covariance of the unseen part; None where there is no such part.
+        mean: (q,), the goal where z is zero; None for a field.
+        unseen_trace: for a field, the trace of the unseen part's covariance.
         trace_error: the standard error of `unseen_trace`, where that is an estimate.
+        weights: (q,), factors on the components before a criterion is taken; None for 1.
+        resolution: the smallest standard deviation that criterion D tells from zero.
+        mixed_units: whether the components of "points" may have different units.
     """
 
     kind: str
@@ -33,9 +42,10 @@ class Target:
     trace_error: float = 0.0
     weights: Array | None = None
     resolution: float | None = None
+    mixed_units: bool = False
 
-    def weighted(self, weights: ArrayLike | None, resolution: float | None) -> "Target":
-        """The same goal with other `weights` and another `resolution`."""
+    def weighted(self, weights: ArrayLike | None, resolution: float | None = None) -> "Target":
+        """The same goal with other `weights`, (q,), and another `resolution`."""
         if weights is not None:
             if self.kind == "field":
                 raise InputError("weights need a goal with finitely many components; drop them")
@@ -53,7 +63,7 @@ class Truncation:
 
     Attributes:
         spectrum: leading eigenvalues of the prior-preconditioned misfit Hessian.
-        readings: (n, T, p).
+        readings: (n, T, p) or (N, p), in the order of the model's rows.
         goal: (q, p).
     """
 
@@ -62,19 +72,31 @@ class Truncation:
     goal: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
-    """Sensor i reads `predicted[i] + G[i] z` plus noise, where z is standard normal.
+    """A linear model of n candidate sensors and a goal, in a standard normal z of r entries.
+
+    Candidate i reads `predicted[i] + G[i] z` plus noise. `oed.reduce` makes one from a PDE
+    problem, and `from_arrays` from the matrices of any simulator.
 
     Attributes:
-        G: (n, T, r) for n candidates and T reading times, without the noise scaling.
-        predicted: (n, T).
-        times: (T,), or None for a steady model.
+        G: (n, T, r) where each candidate has T readings, and otherwise (N, r) for the N readings
+            of `schedule`. It is not scaled by the noise. `rows` is always (N, r).
+        target: the goal.
+        candidates: the sensors' names, noise, costs and positions.
+        predicted: (n, T) or (N,), the readings where z is zero.
+        times: the reading times, or None for a steady model. `schedule` has each reading's own.
         has_prior: False if nothing is known of z beforehand.
         past: (p, r), rows of the readings already taken, scaled to unit noise.
         past_misfit: (p,), what those readings show, scaled alike.
         affine: whether the readings and the goal are exactly, not just nearly, affine in z.
         nodes: where the candidates are the nodes of a Lagrange space, that space.
+        truncation: what a low-rank model leaves out.
+        route: how it was computed: "exact" or "low-rank".
+        solves: the number of PDE solves that this took.
+        layout: the schedule, unless it is just the same `times` for every candidate.
+        past_rows: (p,), each past reading's index in `schedule`, or -1. A reading of an existing
+            sensor that is among them counts once.
     """
 
     G: Array
@@ -90,6 +112,46 @@ class ReducedModel:
     truncation: Truncation | None = None
     route: str = "exact"
     solves: int = field(default=0, compare=False)
+    layout: Schedule | None = None
+    past_rows: Array | None = None
+
+    @classmethod
+    def of_rows(
+        cls,
+        rows: Array,
+        predicted: Array,
+        schedule: Schedule,
+        target: Target,
+        candidates: Candidates,
+        **rest: Any,
+    ) -> "ReducedModel":
+        """A model from one row for each reading.
+
+        Args:
+            rows: (N, r), the derivative of each reading by z.
+            predicted: (N,), the readings where z is zero.
+            schedule: whose reading each one is, and when it is taken.
+            target: the goal.
+            candidates: the n sensors of the schedule.
+            **rest: other attributes of the model.
+
+        Returns:
+            The model, with a `G` of three axes if all candidates have equally many readings.
+        """
+        counts, times = schedule.counts, schedule.times
+        even = not len(counts) or bool((counts == counts[0]).all())
+        shape = (len(counts), int(counts.max(initial=1))) if even else (schedule.size,)
+        shared = even
+        if times is not None:
+            shared = (
+                even and len(times) > 0 and bool((times.reshape(shape) == times[: shape[1]]).all())
+            )
+            times = times[: shape[1]] if shared else np.unique(times)
+        details = schedule.channels, schedule.noise_scale, schedule.positions
+        layout = None if shared and all(part is None for part in details) else schedule
+        G = np.ascontiguousarray(rows).reshape(*shape, rows.shape[1])
+        rest = {"times": times, **rest, "layout": layout}
+        return cls(G, target, candidates, predicted.reshape(shape), **rest)
 
     @classmethod
     def from_arrays(
@@ -98,90 +160,205 @@ class ReducedModel:
         *,
         noise_std: ArrayLike,
         prior_root: Any = None,
-        prior_covariance: ArrayLike | None = None,
+        prior_covariance: Any = None,
         goal: Any = None,
         times: ArrayLike | None = None,
         positions: ArrayLike | None = None,
         names: Sequence[str] | None = None,
         costs: ArrayLike = 1.0,
         noise_correlation: NoiseCorrelation | None = None,
+        existing: Sensors | bool = False,
+        counts: Sequence[int] | Array | None = None,
     ) -> "ReducedModel":
-        """Reduce a linear model from any simulator, with an unknown of N entries and mean zero.
+        """Reduce a linear model from any simulator, with an unknown of M entries and mean zero.
 
         Matrices may be NumPy arrays, SciPy sparse matrices or SciPy linear operators.
 
         Args:
-            forward: (n, N); with T `times`, (n, T, N) or (n T, N), a sensor's rows together.
-            prior_root: (N, k), a factor L of the prior covariance L L'. With neither this nor
+            forward: the derivatives of the readings by the unknown. It is (n, M) for n sensors;
+                with T readings each, (n, T, M) or (n T, M); with `counts`, (N, M). A sensor's rows
+                stand together.
+            noise_std: the standard deviation of the noise, one for all sensors or (n,).
+            prior_root: (M, k), a factor L of the prior covariance L L'. With neither this nor
                 `prior_covariance`, there is no prior.
-            goal: (q, N). By default, the unknown itself.
+            prior_covariance: (M, M).
+            goal: (q, M), the derivatives of what is to be predicted. By default, the unknown.
+            times: (T,), the reading times; with `counts`, (N,).
+            positions: (n, dimension).
+            names: n names. By default the sensors are numbered from 1.
+            costs: one for all sensors, or (n,).
+            noise_correlation: by default the noise is independent.
+            existing: names or indices of the sensors that are in place already.
+            counts: (n,), the number of readings of each sensor, if they differ.
+
+        Returns:
+            The reduced model.
+
+        Example:
+            >>> ReducedModel.from_arrays([[1, 0], [1, 1]], noise_std=0.1, prior_root=np.eye(2))
+            ReducedModel(2 candidates, 2 readings, rank 2, goal of 2 components)
         """
-        moments = None if times is None else finite("times", times).reshape(-1)
-        per_sensor = 1 if moments is None else len(moments)
-        if getattr(forward, "ndim", 2) == 3:
-            per_sensor, forward = forward.shape[1], forward.reshape(-1, forward.shape[2])
-        if prior_covariance is not None:
-            if prior_root is not None:
-                raise InputError("give prior_root or prior_covariance, not both")
-            prior_root = square_root("prior_covariance", prior_covariance)
-        G = _times_root("forward", forward, prior_root)
-        if len(G) % per_sensor or (moments is not None and len(moments) != per_sensor):
-            raise InputError("forward must have one row for each sensor and reading time")
-        if goal is None and prior_root is None:
+        forward, each = operators.as_rows(forward)
+        root = operators.prior_factor(prior_root, prior_covariance)
+        G = operators.times_root("forward", forward, root)
+        if goal is not None:
+            target = Target("points", operators.times_root("goal", goal, root), mixed_units=True)
+        elif root is None:
             target = Target("unknown", np.eye(G.shape[1]))
-        elif goal is None:
-            G, target = _whole_unknown(G, prior_root)
+        elif operators.is_small(root, len(G)):
+            target = Target("unknown", operators.dense("prior_root", root))
         else:
-            target = Target("points", _times_root("goal", goal, prior_root))
+            G, Q, unseen = operators.seen_part(G, root)
+            target = Target("field", Q, unseen_trace=unseen)
         if target.Q.shape[1] != G.shape[1]:
             raise InputError("goal and forward must have the same number of columns")
+        if not target.Q.any() and not target.unseen_trace:
+            raise InputError("the goal has no uncertainty to reduce; check goal and the prior")
         if target.kind != "field":
             target = replace(target, mean=np.zeros(len(target.Q)))
-        G = G.reshape(-1, per_sensor, G.shape[1])
+        schedule = _schedule(len(G), each, counts, times)
         candidates = Candidates.describe(
-            len(G), noise_std, positions, names, costs, noise_correlation
+            len(schedule.counts), noise_std, positions, names, costs, noise_correlation, existing
         )
-        return cls(G, target, candidates, np.zeros(G.shape[:2]), moments, prior_root is not None)
+        rest = {"has_prior": root is not None}
+        return cls.of_rows(G, np.zeros(len(G)), schedule, target, candidates, **rest)
+
+    @property
+    def rows(self) -> Array:
+        """(N, r), the derivative by z of each reading of `schedule`."""
+        return flatten(self.G)
+
+    @property
+    def rank(self) -> int:
+        """The number r of entries of z."""
+        return self.G.shape[-1]
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """Whose reading each row is, and when it is taken."""
+        return self.layout or Schedule.uniform(len(self.G), self.G.shape[1], self.times)
+
+    def __repr__(self) -> str:
+        field_goal = self.target.kind == "field"
+        goal = "a field as goal" if field_goal else f"goal of {len(self.target.Q)} components"
+        parts = [f"{len(self.schedule.counts)} candidates", f"{self.schedule.size} readings"]
+        parts += [f"rank {self.rank}", goal, *["no prior"] * (not self.has_prior)]
+        parts += [] if self.past is None else [f"{len(self.past)} readings taken"]
+        return f"ReducedModel({', '.join(parts)})"
+
+    def save(self, path: str | Path) -> None:
+        """Write the model to an HDF5 file, which `load` opens. It needs no DOLFINx."""
+        from oed.design import saving
+
+        saving.save(self, Path(path))
+
+    @classmethod
+    def load(cls, path: str | Path) -> "ReducedModel":
+        """Open a file that `save` wrote, or the `reduced.h5` in the folder of a run."""
+        from oed.design import saving
+
+        return saving.load(Path(path))
 
     def combining(self, matrix: ArrayLike) -> "ReducedModel":
-        """The same model with `matrix` times the goal as its goal, which costs no PDE solve."""
+        """The same model with linear combinations of the goal as its goal. It costs no PDE solve.
+
+        Args:
+            matrix: (k, q), or (q,) for one combination, such as an average.
+
+        Returns:
+            A model whose goal is `matrix` times this one's, without weights.
+
+        Example:
+            >>> both = ReducedModel.from_arrays(np.eye(2), noise_std=1, prior_root=np.eye(2))
+            >>> both.combining([0.5, 0.5]).target.Q
+            array([[0.5, 0.5]])
+        """
         old, mix = self.target, np.atleast_2d(finite("matrix", matrix))
-        if old.mean is None or mix.shape[1] != len(old.mean):
-            raise InputError("the matrix needs one column for each component of the goal")
+        if old.mean is None or mix.ndim != 2 or mix.shape[1] != len(old.mean) or not mix.any():
+            raise InputError(
+                "the matrix needs one column for each component of the goal, and must not be zero"
+            )
         unseen = None if old.unseen is None else mix @ old.unseen @ mix.T
-        target = Target(old.kind, mix @ old.Q, unseen, mix @ old.mean, resolution=old.resolution)
+        target = replace(old, Q=mix @ old.Q, unseen=unseen, mean=mix @ old.mean, weights=None)
         left_out = self.truncation and replace(self.truncation, goal=mix @ self.truncation.goal)
         return replace(self, target=target, truncation=left_out)
 
-    def slots(self, readings: Readings) -> tuple[Array, Array] | None:
-        """The candidate and reading time of each of `readings`, if all have one."""
-        sensors = readings.indices(self.candidates)
-        if (sensors < 0).any() or (self.times is None) != (readings.times is None):
-            return None
-        if self.times is None or readings.times is None:
-            return sensors, np.zeros_like(sensors)
-        same = np.isclose(readings.times[:, None], self.times, rtol=1e-9, atol=0)
-        return (sensors, same.argmax(axis=1)) if same.any(axis=1).all() else None
+    def weighted(
+        self, weights: ArrayLike | None, resolution: float | None = None
+    ) -> "ReducedModel":
+        """The same model with weights on the goal's components. It costs no PDE solve.
+
+        Args:
+            weights: (q,). Criterion A is then the sum of (weight * standard deviation) squared. A
+                weight of zero leaves a component out. None removes all weights.
+            resolution: the smallest standard deviation that criterion D tells from zero. By
+                default it stays as it is.
+
+        Returns:
+            The weighted model.
+        """
+        resolution = self.target.resolution if resolution is None else resolution
+        return replace(self, target=self.target.weighted(weights, resolution))
+
+    def slots(self, readings: Readings) -> tuple[Array, ...] | None:
+        """The index into `G` of each of `readings`, if the candidates offer them all."""
+        rows = self.schedule.find(self.candidates, readings)
+        return None if (rows < 0).any() else np.unravel_index(rows, self.G.shape[:-1])
 
     def given(self, readings: Readings) -> "ReducedModel":
-        """The same model with `readings` counted as taken. They must be candidates' readings."""
-        slots = self.slots(readings)
-        if slots is None:
+        """The same model with some readings counted as taken. It costs no PDE solve.
+
+        Args:
+            readings: each must be one that a candidate offers. Their noise is independent of that
+                of earlier and later readings.
+
+        Returns:
+            A model whose designs add to these readings, and whose `goal_mean` follows them.
+
+        Example:
+            >>> model = ReducedModel.from_arrays(np.eye(2), noise_std=1, prior_root=np.eye(2))
+            >>> model.given(Readings([4.0], ["1"])).goal_mean()
+            array([2., 0.])
+        """
+        found = self.schedule.find(self.candidates, readings)
+        if (found < 0).any():
             raise InputError(
                 "a reduced model knows only its candidates' readings; for others, pass the "
                 "readings to reduce"
             )
-        noise = readings.noise(self.candidates)
-        rows = noise.whiten(self.G[slots])
-        misfit = noise.whiten(readings.values - self.predicted[slots])
+        noise = readings.noise(self.candidates, self.schedule)
+        rows = noise.whiten(self.rows[found])
+        misfit = noise.whiten(readings.values - self.predicted.reshape(-1)[found])
         if self.past is not None and self.past_misfit is not None:
+            earlier = np.full(len(self.past), -1) if self.past_rows is None else self.past_rows
             rows, misfit = np.vstack([self.past, rows]), np.append(self.past_misfit, misfit)
-        return replace(self, past=rows, past_misfit=misfit)
+            found = np.append(earlier, found)
+        return replace(self, past=rows, past_misfit=misfit, past_rows=found)
+
+    def take(self, kept: Sequence[int] | Array) -> "ReducedModel":
+        """The same model with just the candidates that have the indices `kept`, in that order."""
+        rows, left_out = self.schedule.rows_of(kept), self.truncation
+        places = np.full(self.schedule.size + 1, -1)
+        places[rows] = np.arange(len(rows))
+        return ReducedModel.of_rows(
+            self.rows[rows],
+            self.predicted.reshape(-1)[rows],
+            self.schedule.take(kept),
+            self.target,
+            self.candidates.take(kept),
+            has_prior=self.has_prior,
+            past=self.past,
+            past_misfit=self.past_misfit,
+            past_rows=None if self.past_rows is None else places[self.past_rows],
+            affine=self.affine,
+            truncation=left_out and replace(left_out, readings=flatten(left_out.readings)[rows]),
+            route=self.route,
+        )
 
     def estimate(self) -> Array:
-        """The mean of z given the past readings."""
+        """(r,), the mean of z given the past readings."""
         if self.past is None or self.past_misfit is None:
-            return np.zeros(self.G.shape[2])
+            return np.zeros(self.rank)
         if not self.has_prior:
             sizes = np.linalg.norm(self.past, axis=0)
             sizes[sizes == 0] = 1.0
@@ -190,48 +367,22 @@ class ReducedModel:
         return right.T @ (values / (1 + values**2) * (left.T @ self.past_misfit))
 
     def goal_mean(self) -> Array | None:
-        """The goal's mean given the past readings, if it has finitely many components."""
+        """(q,), the goal's mean given the past readings; None if the goal is a field."""
         mean = self.target.mean
         if mean is None or not self.affine:  # then the mean was taken at the MAP point
             return mean
         return mean + self.target.Q @ self.estimate()
 
 
-def _operator(name: str, matrix: Any) -> Any:
-    return (
-        matrix if hasattr(matrix, "T") and matrix.ndim == 2 else np.atleast_2d(finite(name, matrix))
-    )
-
-
-def _dense(matrix: Any) -> Array:
-    """The entries of an operator, by products on its shorter side."""
-    if isinstance(matrix, np.ndarray):
-        return np.asarray(matrix)
-    rows, columns = matrix.shape
-    return (matrix.T @ np.eye(rows)).T if rows < columns else matrix @ np.eye(columns)
-
-
-def _times_root(name: str, matrix: Any, root: Any) -> Array:
-    matrix = _operator(name, matrix)
-    if root is None:
-        return finite(name, _dense(matrix))
-    root = _operator("prior_root", root)
-    if matrix.shape[1] != root.shape[0]:
-        raise InputError(f"{name} has {matrix.shape[1]} columns, the prior {root.shape[0]} rows")
-    if matrix.shape[0] < root.shape[1]:
-        return finite(name, np.ascontiguousarray((root.T @ _dense(matrix).T).T))
-    return finite(name, matrix @ _dense(root))
-
-
-def _whole_unknown(G: Array, root: Any) -> tuple[Array, Target]:
-    """G and the goal L z, where a large L is never held whole."""
-    root = _operator("prior_root", root)
-    size = root.shape[1]
-    if root.shape[0] * size <= 2**24 or len(G) >= size:
-        return G, Target("unknown", finite("prior_root", _dense(root)))
-    basis, triangle = np.linalg.qr(G.T)
-    unseen = 0.0
-    for start in range(0, size, 256):
-        units = np.eye(size, min(256, size - start), -start)
-        unseen += float(np.sum((root @ (units - basis @ basis[start : start + 256].T)) ** 2))
-    return triangle.T, Target("field", np.linalg.qr(root @ basis, mode="r"), unseen_trace=unseen)
+def _schedule(size: int, each: int | None, counts: Any, times: ArrayLike | None) -> Schedule:
+    """The schedule of `size` rows, from what `from_arrays` was told of them."""
+    moments = None if times is None else finite("times", times).reshape(-1)
+    if counts is not None:
+        numbers = finite("counts", counts).reshape(-1)
+        if numbers.sum() != size or (numbers % 1).any():
+            raise InputError(f"counts must be whole numbers that add up to forward's {size} rows")
+        return Schedule(np.append(0, np.cumsum(numbers)), moments)
+    each = each or (1 if moments is None else len(moments))
+    if not each or size % each or (moments is not None and len(moments) != each):
+        raise InputError("forward must have one row for each sensor and reading time")
+    return Schedule.uniform(size // each, each, moments)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oed.arrays import Array, chunks
+from oed.arrays import Array, chunks, flatten
 
 
 class Root:
@@ -43,11 +43,6 @@ class Root:
     def covariance(self, array: Array) -> Array:
         """`array` times P."""
         return self(self(array), transposed=True)
-
-
-def flatten(rows: Array) -> Array:
-    """(..., T, r) as (rows, r), also when r is 0."""
-    return rows.reshape(int(np.prod(rows.shape[:-1])), rows.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)
