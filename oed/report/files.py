@@ -105,7 +105,7 @@ def write_sensors(folder: Path, design: Design) -> list[str]:
 def write_goal(folder: Path, content: Content) -> list[str]:
     """Write goal.vtu if the goal is read at points."""
     (path := folder / "goal.vtu").unlink(missing_ok=True)
-    result, points = content.result, content.scene and content.scene.goal_points
+    result, points = content.result, content.scene.goal_points if content.scene else None
     count = len(result.get("goal_std") or ())
     if points is None or not count or count % len(points):
         return []

@@ -68,6 +68,9 @@ def _from_model(model: Any, design: Design) -> Result:
     found = {"goal_mean": model.goal_mean(), "goal_prior_std": None}
     if not (parts := reduced_models(model)):
         return found
+    found["linear"] = all(part.affine for part in parts)
+    if (existing := getattr(model.candidates, "existing", None)) is not None and existing.any():
+        found["existing"] = [model.candidates.names[k] for k in np.flatnonzero(existing)]
     if design.goal_std is not None:
         found["goal_prior_std"] = evaluate(model, []).goal_std
     if design.criterion == "A" and (error := max(part.target.trace_error for part in parts)):

@@ -1,140 +1,183 @@
-"""A result in words and tables, for the terminal and for the report."""
+"""A result in sentences, for the terminal and for the report."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-Result = dict[str, Any]
-Rows = list[list[str]]
+from oed.report import tables
+from oed.report.digits import CHECKS, digits_of, figure, percent
+from oed.report.result import Result
+from oed.report.tables import printable
 
 CRITERIA = {"A": "total variance of the goal (A)", "D": "log determinant (D)"}
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
-
-
-def figure(value: float | None, digits: int = 6) -> str:
-    return "undefined" if value is None else f"{value:.{digits}g}"
+_REFINEMENTS = {
+    "mesh": "a finer mesh",
+    "time_step": "shorter time steps",
+    "linearisation": "leaving the point of linearisation",
+}
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def listed(items: list[str]) -> str:
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
+
+
 def answer(result: Result) -> str:
-    value, before = result["value"], result["prior_value"]
-    subject = counted(len(result["sensors"]), "sensor")
+    """The value, and how it compares with measuring nothing new."""
+    value, before, digits = result["value"], result["prior_value"], digits_of(result)
+    count, noun = len(result["sensors"]), "sensor"
     if result["command"] == "infer":
-        subject = counted(len(result["residuals"]), "reading")
-    text = f"With {subject}, the {CRITERIA[result['criterion']]} is {figure(value)}"
+        count, noun = len(result["residuals"]), "reading"
+    subject = counted(count, noun)
+    if result.get("existing"):
+        subject += f" beside the {len(result['existing']):,} already there"
+    quantity = CRITERIA[result["criterion"]]
+    if result.get("nonlinear") == "sampled" and result["criterion"] == "D":
+        quantity = "criterion D"
+    text = f"With {subject}, the {quantity}{_conditions(result)} is {figure(value, digits)}"
     if value is None:
         return text + ", for want of a prior."
     if before is None:
         return text + "."
     if result["criterion"] == "D":
-        return f"{text}: an expected information gain of {(before - value) / 2:.4g} nats."
-    share = f", {100 * value / before:.3g}% of" if before else ", against"
-    return f"{text}{share} the {figure(before)} without {'it' if subject[:2] == '1 ' else 'them'}."
+        gain = (before - value) / 2
+        digits = digits_of(result | {"value": gain, "accuracy": _rescaled(result, gain)})
+        return f"{text}: an expected information gain of {figure(gain, min(digits, 4))} nats."
+    share = f", {figure(100 * value / before, min(digits, 3))}% of" if before else ", against"
+    return f"{text}{share} the {figure(before, digits)} without {'it' if count == 1 else 'them'}."
 
 
-def certainty(result: Result) -> list[str]:
-    """How far the answer can be trusted."""
-    lines, bound, objective = [], result["bound"], result["objective"]
+def _rescaled(result: Result, size: float) -> Result:
+    """The relative changes of the value, as shares of `size`."""
+    accuracy, scale = result.get("accuracy") or {}, abs(result["value"] / (size or 1))
+    return {key: accuracy[key] * scale for key in CHECKS if accuracy.get(key) is not None}
+
+
+def _conditions(result: Result) -> str:
+    parts, count = [], len(_scenarios(result))
+    if count > 1:
+        worst = result.get("over") == "worst"
+        parts.append(f"{'in the worst of' if worst else 'on average over'} {count} scenarios")
+    if result.get("failures"):
+        parts.append(f"after the worst loss of {counted(result['failures'], 'sensor')}")
+    return "".join(f", {part}" for part in parts) + "," * bool(parts)
+
+
+def _scenarios(result: Result) -> list[Result]:
+    return result.get("scenarios") or []
+
+
+def where(result: Result) -> str:
+    """The sensors by name, if they are few and have names of their own."""
+    names = [printable(sensor["name"])[:60] for sensor in result["sensors"]]
+    if result["command"] != "design" or result["kind"] != "subset" or not 0 < len(names) <= 12:
+        return ""
+    times = {name: f" ({names.count(name)} times)" * (names.count(name) > 1) for name in names}
+    return f"Measure at {listed([name + note for name, note in times.items()])}."
+
+
+def doubtful(result: Result) -> bool:
+    """Whether a check failed, or the run gave a warning."""
+    return (result.get("accuracy") or {}).get("trusted") is False or bool(result.get("warnings"))
+
+
+def trust(result: Result) -> list[str]:
+    """How far the answer can be trusted, the gravest first."""
+    lines = [*_accuracy(result), *_optimality(result), *_errors(result), *fit(result)]
+    return [printable(line) for line in lines]
+
+
+def warnings(result: Result) -> list[str]:
+    return [f"Warning: {printable(text)}" for text in result.get("warnings") or ()]
+
+
+def _accuracy(result: Result) -> Iterator[str]:
+    if not (accuracy := result.get("accuracy")):
+        return
+    changes = [
+        f"by {percent(accuracy[key])} with {refinement}"
+        for key, refinement in _REFINEMENTS.items()
+        if accuracy.get(key) is not None
+    ]
+    moves = f" The results move {listed(changes)}." * bool(changes)
+    if accuracy.get("trusted") is None:
+        if not accuracy.get("advice"):
+            yield "The model's accuracy was not checked; `oed verify` checks it."
+    elif accuracy["trusted"]:
+        yield f"The numbers passed their check.{moves}"
+    else:
+        yield f"Do not trust these numbers.{moves}"
+    if (same := accuracy.get("same_sensors")) is not None:
+        yield f"{'The same sensors still' if same else 'Other sensors'} win on the finer model."
+    yield from accuracy.get("advice") or ()
+
+
+def _optimality(result: Result) -> Iterator[str]:
+    bound, objective, digits = result["bound"], result["objective"], digits_of(result)
     if objective != result["value"]:
-        lines.append(f"With the penalty on their weights, the objective is {figure(objective, 8)}.")
+        yield f"With the penalty on their weights, the objective is {figure(objective, digits)}."
     if result["proven"]:
-        lines.append("This design is proven best: no allowed design is better.")
-    elif bound is not None:
-        rivals = (
-            "design on the mesh's nodes" if result["bound_scope"] == "nodes" else "allowed design"
-        )
-        gap = f", a gap of {100 * (objective - bound) / abs(objective):.2g}%" if objective else ""
+        yield f"This design is proven best {_scope(result)}."
+    elif bound is not None and objective is not None:
+        nodes = result["bound_scope"] == "nodes"
+        rivals = "design on the mesh's nodes" if nodes else "allowed design"
+        gap = f", a gap of {percent((objective - bound) / objective)}" if objective else ""
         basis = ", by a random estimate of the error" * (result["bound_scope"] == "estimated")
-        lines.append(f"Not proven best: no {rivals} is below {figure(bound)}{gap}{basis}.")
+        yield f"Not proven best: no {rivals} is below {figure(bound, digits)}{gap}{basis}."
     elif result["command"] == "design":
-        lines.append("Not proven best: this method gives no bound. The method auto does.")
-    if "value_error" in result:
-        error = figure(result["value_error"], 2)
-        lines.append(f"The model of rank {result['rank']} has an estimated error of {error} here.")
-    if "trace_error" in result:
-        lines.append(
+        yield "Not proven best: this search gave no bound."
+
+
+def _scope(result: Result) -> str:
+    """What a proof covers."""
+    count, failures = len(_scenarios(result)), result.get("failures")
+    model = "the discrete model" + ", linearised" * (result.get("linear") is False)
+    conditions = f"in these {count} scenarios" if count > 1 else "under the conditions given"
+    losses = f"up to {counted(failures, 'sensor')}" if failures else "no sensor"
+    return f"among the allowed ones, for {model}, {conditions}, with {losses} lost"
+
+
+def _errors(result: Result) -> Iterator[str]:
+    error = figure(result.get("value_error"), 2)
+    if result.get("samples") and result.get("nonlinear") in ("averaged", "sampled"):
+        draws = counted(result["samples"], "draw")
+        yield f"The value is estimated from {draws}, with a standard error of {error}."
+    elif result.get("rank") is not None:
+        yield f"The model of rank {result['rank']} has an estimated error of {error} here."
+    if failed := result.get("failed_draws"):
+        count = failed if isinstance(failed, int) else len(failed)
+        yield f"The model could not be solved at {counted(count, 'draw')}."
+    if result.get("trace_error"):
+        yield (
             "The prior's trace is an estimate, with a standard error of "
-            f"{result['trace_error']:.2g}. It shifts all designs alike."
+            f"{figure(result['trace_error'], 2)}. It shifts all designs alike."
         )
+
+
+def fit(result: Result) -> Iterator[str]:
     if result.get("freedom"):
-        lines.append(
-            f"The fit has a chi-square of {result['chi_square']:.4g}, where about "
+        yield (
+            f"The fit has a chi-square of {figure(result['chi_square'], 3)}, where about "
             f"{result['freedom']} is expected."
         )
     if result["method"] == "gauss-newton":
-        lines.append("Uncertainties are those of the model linearised at the best fit.")
+        yield "Uncertainties are those of the model linearised at the best fit."
     if result.get("std_error"):
-        lines.append(f"The unknown's std is estimated, to about {result['std_error']:.0%}.")
-    return lines
-
-
-def sensor_table(result: Result) -> Rows:
-    sensors = result["sensors"]
-    worth = {entry["name"]: entry for entry in result.get("contributions", [])}
-    weighted = any(sensor["weight"] != 1 for sensor in sensors)
-    axes = list("xyz"[: len(sensors[0]["position"])]) if sensors else []
-    rows = [["name", *axes, *["weight"] * weighted, *["adds", "lost if it fails"] * bool(worth)]]
-    for sensor in sensors:
-        row = [printable(sensor["name"])]
-        row += [figure(x, 10 if abs(x) > 1e4 else 6) for x in sensor["position"]]
-        row += [figure(sensor["weight"])] * weighted
-        if worth:
-            row += [figure(worth[sensor["name"]][key], 3) for key in ("adds", "lost_if_it_fails")]
-        rows.append(row)
-    return rows
-
-
-def goal_table(result: Result) -> Rows:
-    """Empty unless the goal has a few components."""
-    if not 0 < len(result.get("goal_std") or ()) <= 12:
-        return []
-    titles = {"goal_mean": "mean", "goal_prior_std": "std before", "goal_std": "std after"}
-    return _by_component("goal", {titles[key]: result.get(key) for key in titles}, "{}", 1)
-
-
-def unknown_table(result: Result) -> Rows:
-    unknown = result.get("unknown")
-    if not unknown or unknown["mean"] == result["goal_mean"]:
-        return []
-    return _by_component("unknown", {key: unknown[key] for key in ("mean", "std")}, "m[{}]", 0)
-
-
-def _by_component(title: str, columns: dict[str, Any], label: str, first: int) -> Rows:
-    columns = {k: v for k, v in columns.items() if v and any(x is not None for x in v)}
-    rows = enumerate(zip(*columns.values(), strict=True), first)
-    return [[title, *columns], *([label.format(k), *map(figure, row)] for k, row in rows)]
-
-
-def _aligned(rows: Rows, most: int = 25) -> list[str]:
-    if len(rows) < 2:
-        return []
-    widths = [max(map(len, column)) for column in zip(*rows[: most + 1], strict=True)]
-    lines = [
-        "  "
-        + "  ".join(
-            (c.rjust if k else c.ljust)(w) for k, (c, w) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows[: most + 1]
-    ]
-    return ["", *lines, *[f"  and {len(rows) - 1 - most} more"] * (len(rows) > most + 1)]
+        yield f"The unknown's std is estimated, to about {result['std_error']:.0%}."
 
 
 def how(result: Result) -> str:
-    solves = counted(result["solves"], "solve")
-    return f"Route {result['route']}, method {result['method']}, {solves}."
+    route = f"Route {result['route']}, method" if result.get("route") else "Method"
+    solves = f", {counted(result['solves'], 'solve')}" if result.get("solves") is not None else ""
+    return f"{route} {result['method']}{solves}."
 
 
 def summary(result: Result, folder: Path, files: list[str]) -> str:
-    sensors = [] if result["command"] == "infer" else sensor_table(result)
-    tables = [
-        line
-        for rows in (sensors, goal_table(result), unknown_table(result))
-        for line in _aligned(rows)
-    ]
-    lines = [answer(result), *certainty(result), *tables, "", how(result)]
-    return "\n".join([*lines, f"Wrote {', '.join(files)} in {folder}", ""])
+    """What the command prints."""
+    shown = [] if result["command"] == "infer" else [tables.sensors(result)]
+    shown += [tables.scenarios(result), tables.goal(result), tables.unknowns(result)]
+    lines = [answer(result), *trust(result), *warnings(result)]
+    lines += [line for rows in shown if len(rows) > 1 for line in ("", *tables.aligned(rows))]
+    return "\n".join([*lines, "", how(result), f"Wrote {', '.join(files)} in {folder}", ""])
