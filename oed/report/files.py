@@ -13,6 +13,7 @@ from oed.design.result import Design
 from oed.geometry.scene import Scene
 from oed.report import paraview
 from oed.report.content import Content
+from oed.report.result import instrument_names
 from oed.tables.delimited import AXES, table_text
 
 Row = dict[str, Any]
@@ -39,7 +40,7 @@ def design_csv(
 
 
 def _rows(candidates: Candidates, design: Design, listed: Mapping[str, Any]) -> Iterator[Row]:
-    counts, instruments = Counter(design.names), getattr(candidates, "instruments", None)
+    counts, instruments = Counter(design.names), instrument_names(candidates)
     repeated = len(counts) < len(design.names)
     noisy, priced = np.ptp(candidates.noise_std) > 0, (candidates.costs != 1).any()
     members = {instrument: _members(sites) for instrument, sites in listed.items()}

@@ -58,6 +58,12 @@ def reduced_models(model: Any) -> list[ReducedModel]:
     return [model] if isinstance(model, ReducedModel) else list(getattr(model, "models", ()))
 
 
+def instrument_names(candidates: Any) -> list[str]:
+    """The instrument of each candidate. Empty if the instruments have no names."""
+    names = [instrument.name for instrument in getattr(candidates, "instruments", ())]
+    return [names[k] for k in candidates.instrument] if any(names) else []
+
+
 def _kind(design: Design) -> str:
     if design.indices is None:
         return "positions"

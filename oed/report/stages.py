@@ -8,7 +8,7 @@ import numpy as np
 from oed.arrays import Array
 from oed.design import comparison
 from oed.report.content import Content
-from oed.report.result import Result, plain, reduced_models
+from oed.report.result import Result, instrument_names, plain, reduced_models
 
 MOST_SITES, MOST_STAGES = 2000, 25
 
@@ -125,7 +125,7 @@ def _gains(content: Content, design: Any) -> dict[str, float]:
 def sites_of(content: Content, stages: list[Stage]) -> list[Site]:
     """The sensors of all `stages`, the existing ones, and the other candidates if they are few."""
     sites, model = dict[str, Site](), content.model
-    instruments = None if model is None else getattr(model.candidates, "instruments", None)
+    instruments = None if model is None else instrument_names(model.candidates)
     free = content.result["kind"] == "positions"
     if model is not None:
         candidates, shown = model.candidates, _existing(model.candidates) | _choices(content)
