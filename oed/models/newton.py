@@ -1,5 +1,6 @@
 """Newton's method for a weak form with Dirichlet conditions."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,15 +29,18 @@ class Equation:
         options: Options | None,
     ) -> None:
         self.u, self.constraints, self.options = u, constraints, options
+        if not callable(residual):
+            residual = partial(assemble_vector, residual)
+            jacobian = partial(Matrix.assemble, jacobian)
         self._residual, self._jacobian, self.space = residual, jacobian, constraints.space
 
     def residual(self, state: Array) -> Array:
         assign(self.u, state)
-        return np.where(self.constraints.fixed, 0.0, assemble_vector(self._residual))
+        return np.where(self.constraints.fixed, 0.0, self._residual())
 
     def jacobian(self, into: Matrix | None = None) -> Matrix:
         """At the state that `u` holds, before the fixed entries are eliminated."""
-        return Matrix.assemble(self._jacobian, into)
+        return self._jacobian(into)
 
     def factor(self, solver: Solver | None = None, check: bool = True) -> Solver:
         """A solver for the Jacobian at `u`. Refreshing an old `solver` reuses its analysis."""
