@@ -6,6 +6,7 @@ from pathlib import Path
 
 from oed import limits
 from oed.errors import InputError, brief, suggest
+from oed.progress import log
 
 # The marks of UTF-32 begin like those of UTF-16, so they come first.
 _MARKS = [
@@ -36,24 +37,41 @@ def readable(path: Path, limit: int) -> Path:
     return path
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The file's text. Bytes of a legacy code page are marked, for `decoded` to refuse."""
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """The text of a file of at most `limit` bytes, with plain line ends.
+
+    Without an `encoding`, the file is in UTF-8, UTF-16 or UTF-32, or else in Windows-1252. Words
+    that cannot be Western European are marked, for `decoded` to refuse where they matter.
+    """
     raw = readable(path, limit).read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
-    if encoding == "utf-8" and 4 * max(even, odd) > len(raw[:400]):
+    if encoding is None and 4 * max(even, odd) > len(raw[:400]):
         encoding = "utf-16-le" if odd > even else "utf-16-be"
-    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
+    text = raw.decode(encoding, errors="replace") if encoding else _utf8_or_western(raw, path)
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text and re.search(r"[\x01-\x08\x0e-\x19]|^\0", text):
         raise InputError("this is not a text file; save it as plain text, or as CSV UTF-8")
-    return re.sub(r"\r+\n?" if "\r\r\n" in text else r"\r\n?", "\n", text)
+    return re.sub(r"\r+\n?" if "\r\r\n" in text else r"\r\n?", "\n", text.replace("\0", ""))
 
 
-def decoded(text: str) -> str:
-    """No file says which code page it is in, so text that depends on one is not guessed at."""
+def _utf8_or_western(raw: bytes, path: Path) -> str:
+    def western(found: re.Match[str]) -> str:
+        if len(found[0]) > 2:  # Western words do not have three accented letters in a row
+            return _UNDECODED * len(found[0])
+        return found[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+    text, count = re.subn("[\udc80-\udcff]+", western, raw.decode("utf-8", "surrogateescape"))
+    if count and b"\0" not in raw:
+        log.info(f"{path} is not in UTF-8, and is read as Windows-1252")
+    return text
+
+
+def decoded(text: str, cure: str = "save the file as UTF-8") -> str:
+    """`text`, unless `read_text` could not tell which letters it has."""
     if _UNDECODED in text:
         raise InputError(
             f"{brief(text)} is in a legacy encoding, and the file does not say in which code "
-            "page; save the file as UTF-8"
+            f"page; {cure}"
         )
     return text

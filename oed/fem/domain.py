@@ -127,7 +127,7 @@ class Domain:
             if str(label) == str(tag[1]):
                 return tag
         top = self.mesh.topology.dim
-        what = {(top,): "cells", (top - 1,): "facets"}.get(dimensions, "parts")
+        what = "parts" if len(dimensions) > 1 else "cells" if dimensions[0] == top else "facets"
         if not offered:
             raise InputError(
                 f"the mesh has no tagged {what}, so {brief(label)} names none; use a condition "

@@ -74,10 +74,8 @@ class InnerFacets(list[tuple[int, Array]]):
             facets, cells = facets[chosen], cells[chosen]
         points, nodes = mesh.geometry.x[:, : mesh.geometry.dim], entity_nodes(mesh, top - 1)[facets]
         corners = points[nodes]
-        normals = sum(
-            sign * _normals(corners, points[dofmap[side]].mean(axis=1))
-            for sign, side in zip((0.5, -0.5), cells.T, strict=True)
-        )
+        out, back = (_normals(corners, points[dofmap[side]].mean(axis=1)) for side in cells.T)
+        normals = (out - back) / 2  # on a folded surface, the two cells have their own
         if tags and top > 1:
             numbers = np.asarray(mesh.geometry.input_global_indices)[nodes]
             whole = [gather_rows(mesh.comm, part, True) for part in (numbers, corners, normals)]

@@ -12,17 +12,15 @@ from dolfinx import fem
 from oed import limits, storage
 from oed.arrays import Array
 from oed.errors import InputError, at, brief
-from oed.study.read.expressions import Algebra, Scope, is_plain
-from oed.geometry.reading import read_field
-from oed.study.read.settings import Settings
-from oed.study.read.settings import fingerprint
-from oed.study.read.mesh import mesh_inputs
-from oed.study.build.fields import field_from_file
-from oed.parallel import from_first, on_first
 from oed.fem.domain import Domain
-from oed.models.flow import navier_stokes
-from oed.fem.interpolation import field_space, function_of, lagrange
+from oed.fem.interpolation import field_space, lagrange
 from oed.fem.unknowns import assign
+from oed.models.flow import navier_stokes
+from oed.parallel import from_first, on_first
+from oed.study.build.fields import field_from_file
+from oed.study.read.expressions import Algebra, Scope, is_plain
+from oed.study.read.mesh import mesh_inputs
+from oed.study.read.settings import Settings, fingerprint
 
 _SAME_AS_UFL = """grad div curl rot nabla_grad nabla_div Dx Dn dot inner outer cross perp det inv
 cofac tr dev sym skew transpose diag diag_vector elem_mult elem_div elem_pow Identity as_vector
@@ -129,7 +127,9 @@ class Vocabulary:
             if isinstance(definition, float):  # so that another value needs no compilation
                 self._made[name] = fem.Constant(self._domain.mesh, definition)
             elif "file" in definition:
-                self._made[name] = field_from_file(self._settings, definition, self._domain, self._world)
+                self._made[name] = field_from_file(
+                    self._settings, definition, self._domain, self._world
+                )
             else:
                 self._made[name] = self._flow(name, definition)
         return self._made[name]

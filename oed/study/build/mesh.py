@@ -73,7 +73,9 @@ def grid_points(mesh: Any, counts: Sequence[int], place: str = "sensors") -> Arr
     if len(counts) != len(edges):
         raise InputError(f"{place}.grid must be a list of {len(edges)}, one number for each axis")
     lengths = np.linalg.norm(edges, axis=1)
-    counts = [n if long else 1 for n, long in zip(counts, lengths > _flat(origin, edges), strict=True)]
+    counts = [
+        n if long else 1 for n, long in zip(counts, lengths > _flat(origin, edges), strict=True)
+    ]
     limits.at_most(f"{place}.grid", math.prod(counts), limits.CANDIDATES, "use fewer")
     fractions = (np.indices(counts).reshape(len(counts), -1).T + 0.5) / counts
     points = origin + fractions @ edges

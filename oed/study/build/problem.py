@@ -14,20 +14,20 @@ import oed
 from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, at, whole
-from oed.study.read.expressions import on_coordinates
-from oed.study.build.forms import Vocabulary
-from oed.geometry.reading import read_cells
-from oed.study.read import mesh as mesh_table
-from oed.study.read.schema import is_condition
-from oed.study.read.sites import describe_sensors
-from oed.study.read.study import Study, read_study
-from oed.geometry.cells import Cells
-from oed.geometry.scene import Scene, TaggedCells
-from oed.parallel import on_first
 from oed.fem import domain as domains
 from oed.fem.interpolation import field_space, lagrange
 from oed.fem.points import bounding_box, locate, whole_nodes
+from oed.geometry.cells import Cells
+from oed.geometry.reading import read_cells
+from oed.geometry.scene import Scene, TaggedCells
+from oed.parallel import on_first
 from oed.problem import Problem
+from oed.study.build.forms import Vocabulary
+from oed.study.read import mesh as mesh_table
+from oed.study.read.expressions import on_coordinates
+from oed.study.read.schema import is_condition
+from oed.study.read.sites import describe_sensors
+from oed.study.read.study import Study, read_study
 
 # Up to so many, scoring one design reduces them all, so that the next needs no solve.
 MANY_CANDIDATES = 200

@@ -10,14 +10,19 @@ from oed.errors import InputError, at
 from oed.geometry.formats import companions
 from oed.geometry.reading import read_cells
 from oed.geometry.scene import TaggedCells
-from oed.study.read.checks import Check, count, list_of, points, text
+from oed.study.read.checks import Check, choice, count, list_of, points, text
 from oed.study.read.settings import Settings
+from oed.study.read.tables import crs
+from oed.tables.table import Table
+from oed.tables.units import LENGTH_UNITS
 
 KEYS: dict[str, Check] = {
     "file": text,
     "box": points,
     "cells": list_of(count()),
     "refine": count(0, 30),
+    "crs": crs,
+    "unit": choice(*LENGTH_UNITS),
 }
 
 
@@ -70,3 +75,14 @@ def mesh_inputs(settings: Settings) -> Any:
         with at("mesh.file"), at(path := settings.file(settings["mesh"]["file"])):
             mesh["file"] = companions(path)
     return mesh
+
+
+def with_heights(found: Table, settings: Settings | None) -> Table:
+    """A table whose column of elevations serves as z, if the mesh has a z."""
+    if settings is None or "elevation" not in found or "z" in found.options.columns:
+        return found
+    mesh = settings["mesh"]
+    dimension = len(mesh.get("cells", "xy"))
+    if "file" in mesh:
+        dimension = read_cells(settings.file(mesh["file"])).cells.points.shape[1]
+    return found.adopting("z", found.columns["elevation"]) if dimension == 3 else found

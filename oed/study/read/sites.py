@@ -1,7 +1,10 @@
-"""The points that a problem file lists: candidates, goal points and readings."""
+"""The points that a problem file lists, and the sensors that the command line names."""
 
 import csv
-from dataclasses import dataclass
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,16 +12,58 @@ import numpy as np
 
 from oed import limits
 from oed.arrays import Array, as_points, one_each
-from oed.candidates import Candidates, NoiseCorrelation, Readings
-from oed.errors import InputError, at, brief, suggest
+from oed.candidates import Candidates, NoiseCorrelation
+from oed.errors import InputError, at, brief
 from oed.progress import log
+from oed.study.read.mesh import with_heights
+from oed.study.read.readings import Sheet as Sheet
+from oed.study.read.readings import read_sheet as read_sheet
 from oed.study.read.settings import Settings
-from oed.tables.delimited import AXES, Table, read_table
+from oed.study.read.tables import (
+    COORDINATES,
+    clock_of,
+    coordinates,
+    frame_of,
+    has_places,
+    noise_of,
+    options_of,
+)
+from oed.study.read.tables import KEYS as KEYS
+from oed.study.read.tables import in_plane as in_plane
+from oed.tables.dates import is_date
+from oed.tables.delimited import AXES
+from oed.tables.headers import Layout, check_spelling, key_and_unit
+from oed.tables.numbers import is_number
+from oed.tables.options import Options
+from oed.tables.reading import read_table
+from oed.tables.table import Table
+from oed.tables.times import read_times
+
+_ROLES = ("name", *COORDINATES, "noise_std", "cost", "group", "time", "instrument")
+_ROLES += ("weight", "repeats")
+_SITES = Layout(_ROLES, has_places, "the column x, or easting, or longitude", ("time",), AXES)
+_POINTS = Layout(COORDINATES, has_places, _SITES.wanted, bare=AXES)
+_NAMED = Layout(_ROLES, lambda roles: "name" in roles, "the column name", ("time",))
+_NO_NAMES = re.compile(
+    "note|comment|remark|descr|depth|elev|height|level|type|status|owner|screen|top|bottom|year|val"
+)
+_TABLE_FILES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Points from the file or key `place`. Noise and costs are NaN where it gives none."""
+    """The n rows of a table or a list of points.
+
+    Attributes:
+        place: the file or the key that they come from.
+        points: (n, coordinates given), in the mesh's coordinates.
+        names: distinct, or distinct within each group and time.
+        noise_std: (n,), NaN where none is given.
+        costs: (n,), NaN where none is given. Each row of a group has the group's cost.
+        headed: False for a table without a header, whose columns were assumed.
+        groups: for each row, the candidate that it is a part of, or "" if it is one by itself.
+        times: (n,), the only time at which a row is read, or NaN.
+    """
 
     place: str
     points: Array
@@ -26,8 +71,17 @@ class Sites:
     noise_std: Array
     costs: Array
     headed: bool = True
+    groups: list[str] = field(default_factory=list)
+    times: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not self.groups:
+            object.__setattr__(self, "groups", [""] * len(self.names))
+        if not len(self.times):
+            object.__setattr__(self, "times", np.full(len(self.names), np.nan))
 
     def on_mesh(self, dimension: int, plane: tuple[float, ...]) -> Array:
+        """The points as (n, dimension), for a mesh whose further coordinates are `plane`."""
         with at(self.place):
             if not self.headed and self.points.shape[1] != dimension:
                 raise InputError(
@@ -37,66 +91,133 @@ class Sites:
             return in_plane(self.points, dimension, plane)
 
 
-def in_plane(points: Array, dimension: int, plane: tuple[float, ...]) -> Array:
-    """Points without the coordinates that a flat mesh has no use for."""
-    if points.shape[1] < dimension:
-        missing = AXES[points.shape[1]]
-        raise InputError(f"the mesh is in {dimension}D, so its points need {missing}; add it")
-    for axis in range(dimension, points.shape[1]):
-        level = (*plane, 0.0, 0.0)[axis - dimension]
-        off = np.abs(points[:, axis] - level) > 1e-9 * np.abs(points[:, : axis + 1]).max()
-        if off.any():
-            raise InputError(
-                f"point {off.argmax() + 1} has {AXES[axis]} = {points[off.argmax(), axis]:g}, but "
-                f"the mesh is in {dimension}D, at {AXES[axis]} = {level:g}; drop that coordinate"
-            )
-    return points[:, :dimension]
+def read_sites(
+    settings: Settings, table: Mapping[str, Any] | str, place: str = "", placed: bool = True
+) -> Sites | None:
+    """The points that a table of the problem file lists in its `file` or its `points`, if any.
+
+    Args:
+        settings: the problem.
+        table: that table, or its name.
+        place: its name: "sensors", "goal", or one such as "instruments.sampler". An instrument
+            gets the rows whose column `instrument` names it or is empty.
+        placed: whether the rows need coordinates. If not, they need names.
+    """
+    keys, place = (settings[table], table) if isinstance(table, str) else (table, place)
+    if "points" in keys:
+        with at(settings.path):
+            points = as_points(f"{place}.points", keys["points"])
+        numbers, none = list(map(str, range(1, len(points) + 1))), np.full(len(points), np.nan)
+        return Sites(f"{place}.points", points, numbers, none, none)
+    if "file" not in keys:
+        return None
+    layout = _POINTS if place == "goal" else _SITES if placed else _NAMED
+    with at(f"{settings.path}: {place}.file"), at(path := settings.file(keys["file"])):
+        found = with_heights(read_table(path, layout, options_of(keys, place)), settings)
+        limits.at_most("rows", len(found), limits.CANDIDATES, "use fewer")
+        found = _with_names(found) if layout is _SITES else found
+        found.leave_others(layout.roles)
+        instrument = place.partition("instruments.")[2]
+        return _sites(_rows_for(found, instrument), settings, instrument, "cost" in keys)
 
 
-def _coordinates(table: Table, blank: float | None = None) -> Array:
-    axes = [axis for axis in AXES if axis in table.columns]
-    if axes != list(AXES[: len(axes)]):
-        raise InputError(f"the coordinates {' and '.join(axes)} lack one before them; add it")
-    while len(axes) > 1 and not any(table.columns[axes[-1]]):
-        axes.pop()
-    return np.array([table.numbers(axis, blank) for axis in axes]).T.reshape(
-        len(table.lines), len(axes)
+def _rows_for(found: Table, instrument: str) -> Table:
+    if not instrument or "instrument" not in found:
+        return found
+    rows = np.flatnonzero([kind in (instrument, "") for kind in found.texts("instrument")])
+    if not len(rows):
+        raise InputError(
+            f"no row has the instrument {brief(instrument)}; add some, or leave that column out "
+            f'with {found.options.place}.columns.instrument = ""'
+        )
+    return found.only(rows)
+
+
+def _with_names(found: Table) -> Table:
+    """Look among the other columns for names, since numbering the rows would hide them."""
+    if "name" in found.columns or "name" in found.options.columns or "group" in found:
+        return found
+    distinct = [
+        column
+        for column in found.others
+        if len(set(column.cells) - {""}) == len(found)
+        and not _NO_NAMES.search(key_and_unit(column.header)[0])
+        and not column.unit
+    ]
+    worded = [c for c in distinct if not all(is_number(x) or is_date(x) for x in c.cells)]
+    numbered = [column for column in distinct if all(map(str.isdigit, column.cells))]
+    key = f"{found.options.place}.columns.name"
+    if len(worded) > 1:
+        raise InputError(
+            f"both {brief(worded[0].header)} and {brief(worded[1].header)} could be the name; say "
+            f'which, as in {key} = "{worded[0].header}", or set it to "" to number the rows'
+        )
+    if not (likely := worded or numbered):
+        return found
+    check_spelling(likely[0].header, _ROLES, found.options)
+    if not worded and likely[0].cells != list(map(str, range(1, len(found) + 1))):
+        log.warning(
+            f"{found.path}: the numbers in the column {brief(likely[0].header)} may be names, and "
+            f'are taken so; set {key} to "{likely[0].header}" to confirm it, or to "" if not'
+        )
+    return found.adopting("name", likely[0])
+
+
+def _sites(found: Table, settings: Settings, instrument: str, has_cost: bool) -> Sites:
+    names, groups = (
+        [text.removeprefix(f"{instrument}:" * bool(instrument)) for text in found.texts(role)]
+        for role in ("name", "group")
+    )
+    times = read_times(found, clock_of(settings))
+    found.refuse(times < 0, "the time is before the start; correct it")
+    names = _completed(found, names, groups)
+    _check_distinct(found, names, groups, times)
+    costs = _costs(found, groups, has_cost)
+    points = coordinates(found, frame_of(settings))
+    return Sites(
+        str(found.path), points, names, noise_of(found), costs, found.headed, groups, times
     )
 
 
-def _noise(table: Table) -> Array:
-    noise = table.numbers("noise_std", np.nan)
-    table.refuse(noise <= 0, "noise_std must be above zero; correct it")
-    return noise
+def _completed(found: Table, names: list[str], groups: list[str]) -> list[str]:
+    """Rows are numbered only where no name is given at all, or within their group."""
+    counts: Counter[str] = Counter()
+    completed, named = [], any(names)
+    for row, (name, group) in enumerate(zip(names, groups, strict=True)):
+        counts[group] += 1
+        if named and not name and not group:
+            raise found.error(row, "name", "the name is missing; give every row one")
+        completed.append(name or str(counts[group] if group else row + 1))
+    return completed
 
 
-def read_sites(settings: Settings, name: str) -> Sites | None:
-    """The points of the table `name`, from its `file` or its `points`."""
-    if "points" in settings[name]:
-        with at(settings.path):
-            points = as_points(f"{name}.points", settings[name]["points"])
-        numbers, none = list(map(str, range(1, len(points) + 1))), np.full(len(points), np.nan)
-        return Sites(f"{name}.points", points, numbers, none, none)
-    if "file" not in settings[name]:
-        return None
-    with at(f"{settings.path}: {name}.file"), at(path := settings.file(settings[name]["file"])):
-        table = read_table(path, "x")
-        limits.at_most("rows", len(table.lines), limits.CANDIDATES, "use fewer")
-        named = "name" in table.columns and name == "sensors"
-        given = table.texts("name") if named else [""] * len(table.lines)
-        names = [text or str(number) for number, text in enumerate(given, 1)]
-        first: dict[str, int] = {}
-        for text, line in zip(names, table.lines, strict=True):
-            if first.setdefault(text, line) != line:
-                raise InputError(
-                    f"line {line}: the name {brief(text)} is already on line {first[text]}; give "
-                    "each sensor its own"
-                )
-        costs = table.numbers("cost", np.nan)
-        table.refuse(costs < 0, "cost must be zero or more; correct it")
-        if "cost" in table.columns and "cost" not in settings[name] and not np.isnan(costs).all():
-            table.refuse(np.isnan(costs), "the cost is missing; give it, or set sensors.cost")
-        return Sites(str(path), _coordinates(table), names, _noise(table), costs, table.headed)
+def _check_distinct(found: Table, names: list[str], groups: list[str], times: Array) -> None:
+    first: dict[Any, tuple[int, bool]] = {}
+    for name, group, time, line in zip(names, groups, times, found.lines, strict=True):
+        earlier, grouped = first.setdefault(group or name, (line, bool(group)))
+        if group and grouped:
+            earlier = first.setdefault((group, name, str(time)), (line, True))[0]
+        if earlier != line:
+            cure = "; rows that make one candidate share a group" * ("time" in found)
+            raise InputError(
+                f"line {line}: the name {brief(name if grouped or not group else group)} is "
+                f"already on line {earlier}; give each sensor its own{cure}"
+            )
+
+
+def _costs(found: Table, groups: list[str], has_default: bool) -> Array:
+    costs = found.measurements("cost", rare_codes=False)
+    found.refuse(costs < 0, "cost must be zero or more; correct it")
+    of_groups: dict[str, float] = {}
+    for row in np.flatnonzero(~np.isnan(costs)):
+        if groups[row] and of_groups.setdefault(groups[row], costs[row]) != costs[row]:
+            complaint = f"the group {brief(groups[row])} has one cost; give it once, or the same"
+            raise found.error(row, "cost", f"{complaint} on every row")
+    costs = np.array([of_groups.get(group, own) for group, own in zip(groups, costs, strict=True)])
+    if not has_default and not np.isnan(costs).all():
+        key = f"{found.options.place}.cost"
+        found.refuse(np.isnan(costs), f"the cost is missing; give it, or set {key}")
+    return costs
 
 
 def describe_sensors(settings: Settings, sites: Sites | None, kept: Array) -> dict[str, Any]:
@@ -127,87 +248,39 @@ def places_in_list(sites: Sites | None, candidates: Candidates) -> Array:
 
 
 class Choice(NamedTuple):
+    """The names of some sensors, with their `points` and `weights` if a file gives those."""
+
     names: list[str]
     points: Array | None = None
     weights: Any = None
 
 
-def read_choice(given: str) -> Choice:
-    """Sensors from the command line: names with commas between, or a file like design.csv."""
-    if not given.lower().endswith(".csv"):
+def read_choice(given: str, settings: Settings | None = None) -> Choice:
+    """Sensors from the command line: names with commas between, or a table like design.csv.
+
+    In a table, the rows of a group count once, and a sensor is listed as often as it `repeats`.
+    """
+    if not given.lower().endswith(_TABLE_FILES):
         names = next(csv.reader([given.replace("\n", ",")], skipinitialspace=True), [])
         return Choice([name.strip() for name in names if name.strip()])
     with at(path := Path(given)):
-        table = read_table(path, "name")
-        weights, points = table.numbers("weight", 1.0), _coordinates(table)
+        found = read_table(path, _NAMED, Options("--sensors"))
+        found.leave_others(("weight",))
+        groups, kinds = found.texts("group"), found.texts("instrument")
+        names = [group or name for group, name in zip(groups, found.texts("name"), strict=True)]
+        names = [
+            f"{kind}:" * bool(kind) + name.removeprefix(f"{kind}:" * bool(kind))
+            for kind, name in zip(kinds, names, strict=True)
+        ]
+        first = {name: row for row, name in reversed(list(enumerate(names)))}
+        counted = [not group or first[names[row]] == row for row, group in enumerate(groups)]
+        repeats = found.numbers("repeats", 1.0)
+        wrong = (repeats < 1) | (repeats % 1 != 0) | (np.cumsum(repeats) > limits.CANDIDATES)
+        found.refuse(wrong, "repeats must be a small whole number, 1 or more; correct it")
+        rows = np.arange(len(found)).repeat(repeats.astype(int) * counted)
+        weights, points = found.numbers("weight", 1.0), coordinates(found, frame_of(settings))
         return Choice(
-            table.texts("name"),
-            points if points.size else None,
-            weights if (weights != 1).any() else None,
+            [names[row] for row in rows],
+            points[rows] if points.size else None,
+            weights[rows] if (weights != 1).any() else None,
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Sheet:
-    """A file of readings without its gaps. A missing coordinate or noise is NaN."""
-
-    path: Path
-    lines: list[int]
-    values: Array
-    names: list[str]
-    points: Array
-    times: Array | None
-    noise_std: Array
-
-    def readings(
-        self, candidates: Candidates, plane: tuple[float, ...], named: bool = True
-    ) -> Readings:
-        """If not `named`, the candidates are nodes whose names the user cannot have meant."""
-        assert candidates.positions is not None
-        index = {name: k for k, name in enumerate(candidates.names if named else ())}
-        size = max(np.ptp(candidates.positions, axis=0).max(), 1e-300)
-        sites: list[Any] = []
-        for line, name, point in zip(self.lines, self.names, self.points, strict=True):
-            with at(f"{self.path}: line {line}"):
-                placed = len(point) and not np.isnan(point).any()
-                if placed:
-                    point = in_plane(point[None], candidates.positions.shape[1], plane)[0]
-                elif name not in index:
-                    problem = f"no candidate is named {brief(name)}" if name else "it has no place"
-                    hint = suggest(name, index) if name and named else "give its coordinates"
-                    raise InputError(f"{problem}; {hint}")
-                listed = candidates.positions[index[name]] if name in index else None
-                if placed and listed is not None and np.abs(point - listed).max() > 1e-3 * size:
-                    raise InputError(
-                        f"the candidate {brief(name)} is not at these coordinates; give the name "
-                        "or the coordinates alone"
-                    )
-                sites.append(name if name in index else tuple(point))
-        return Readings(self.values, sites, self.times, self.noise_std)
-
-
-def read_sheet(path: Path, time_step: float | None) -> Sheet:
-    with at(path):
-        table = read_table(path, "value")
-        values = table.numbers("value", np.nan)
-        if not len(kept := np.flatnonzero(~np.isnan(values))):
-            raise InputError("every value is empty; fill in at least one")
-        if len(kept) < len(values):
-            log.info(f"{path}: {len(values) - len(kept)} of {len(values)} values are gaps")
-        table = table.only(kept)
-        times = None
-        if time_step is not None:
-            if "time" not in table.columns:
-                raise InputError("the model depends on time, so add the column time")
-            steps = (times := table.numbers("time")) / time_step
-            table.refuse(
-                (np.abs(steps - steps.round()) > 1e-6) | (steps < 0) | (steps > limits.TIME_STEPS),
-                f"the time is not a whole number of steps of {time_step:g}, from 0 to "
-                f"{limits.TIME_STEPS:,}; correct it, or change model.time_step",
-            )
-        elif "time" in table.columns:
-            timed = np.array(table.columns["time"]) != ""
-            table.refuse(timed, "the model is steady, so it has no time; drop the column")
-        names = table.texts("name") if "name" in table.columns else [""] * len(kept)
-        points = _coordinates(table, np.nan)
-        return Sheet(path, table.lines, values[kept], names, points, times, _noise(table))
