@@ -1,7 +1,11 @@
 """Crosshole tomography that follows a tracer: Figures 1 to 5 of Fohring and Haber.
 
-A disc of tracer sinks between two boreholes. Every 25 days a survey reads 40 of 600 rays, chosen
-where the readings so far show the tracer to be. See docs/adaptive-design.md.
+A disc of tracer sinks between two boreholes. Every 25 days a survey reads about 40 of 600 rays,
+chosen where the readings so far show the tracer to be. See docs/adaptive-design.md.
+
+Name "exact" or "noisy" to run one kind of dynamics alone. With --whole-rays, each chosen ray is
+read at full precision whatever its weight, the monitor watches the linear estimate, and only the
+table is made.
 """
 
 # isort: off
@@ -9,41 +13,47 @@ from mpi4py import MPI
 
 # isort: on
 import logging
+import sys
 from functools import reduce
 from operator import add
 
 import matplotlib.pyplot as plt
 import numpy as np
 from dolfinx import fem, mesh
-from drawing import Gallery
+from drawing import PAGE_WIDTH, Gallery, sized
 from matplotlib.collections import LineCollection
 from tomography_transport import darcy_velocity, transport_matrix
 
 import oed
 
-gallery = Gallery("tomography")
+WHOLE_RAYS = "--whole-rays" in sys.argv
+CELLS, SOURCES, RECEIVERS = sized(((50, 100), 20, 30), ((8, 24), 8, 10))
+TIMES, FIRST_RAYS, LATER_RAYS = 25.0 * np.arange(sized(9, 3)), *sized((288, 40), (40, 8))
+ALPHA, SMOOTHING = 100.0, sized(0.01, 0.05)
+DYNAMICS = {"exact": None, "noisy": oed.DynamicsNoise(0.2, every_state=True)}
+
+gallery = Gallery("tomography" + "-whole-rays" * WHOLE_RAYS)
 # The paper's prior (std 0.1) is far too tight for a tracer of value 1, so every fit would warn.
 logging.getLogger("oed").setLevel(logging.ERROR)
-SEEDS, TIMES, ALPHA, SMOOTHING = range(3), 25.0 * np.arange(9), 100.0, 0.01
-DYNAMICS = {"exact": None, "noisy": 0.2}
 
 # The aquifer, in metres and days; y is depth. The unknown is the tracer at time 0, cell by cell.
-edges, inlet, outlet = (np.linspace(0, 100, 51), np.linspace(0, 400, 101)), (50, 0), (50, 400)
+edges = np.linspace(0, 100, CELLS[0] + 1), np.linspace(0, 400, CELLS[1] + 1)
+inlet, outlet = (50, 0), (50, 400)
 velocity = darcy_velocity(edges, inlet, outlet, rate=150)
-step = transport_matrix(edges, velocity, 25, outlet, reach=6)
-box = mesh.create_rectangle(
-    MPI.COMM_SELF, [(0, 0), (100, 400)], (50, 100), mesh.CellType.quadrilateral
-)
+step = transport_matrix(edges, velocity, 25, outlet, reach=6, substeps=sized(500, 50))
+box = mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), (100, 400)], CELLS, mesh.CellType.quadrilateral)
 V = fem.functionspace(box, ("DG", 0))
 model = oed.MatrixModel(V, step, time_step=25.0)
 truth = [1.0 * (np.linalg.norm(oed.node_coordinates(V) - (50, 60), axis=1) <= 15)]
 for _ in TIMES[1:]:
     truth.append(step @ truth[-1])
 
-# A ray joins each of 20 sources to each of 30 receivers. Noise is 4% of a typical reading.
-sources = np.column_stack([np.zeros(20), (np.arange(20) + 0.5) * 400 / 20])
-receivers = np.column_stack([np.full(30, 100), (np.arange(30) + 0.5) * 400 / 30])
-starts, ends = sources.repeat(30, axis=0), np.tile(receivers, (20, 1))
+# A ray joins each source to each receiver. At weight 1, noise is 4% of a typical reading.
+sources = np.column_stack([np.zeros(SOURCES), (np.arange(SOURCES) + 0.5) * 400 / SOURCES])
+receivers = np.column_stack(
+    [np.full(RECEIVERS, 100), (np.arange(RECEIVERS) + 0.5) * 400 / RECEIVERS]
+)
+starts, ends = sources.repeat(RECEIVERS, axis=0), np.tile(receivers, (SOURCES, 1))
 
 
 def problem_with(noise_std, alpha=ALPHA):
@@ -52,119 +62,120 @@ def problem_with(noise_std, alpha=ALPHA):
 
 
 noiseless = problem_with(1e-12)
-noise = 0.04 * np.sqrt(np.mean(oed.simulate(noiseless, truth[0]).values ** 2))
-problem = problem_with(noise)
-surveys = [problem.with_times([time]) for time in TIMES]
+clean = [oed.simulate(noiseless, tracer).values for tracer in truth]
 crosses = [oed.simulate(noiseless, 1.0 * (u > u.max() / 2)).values > 1e-6 for u in truth]
+noise = 0.04 * np.sqrt(np.mean(clean[0] ** 2))
+problem, sharp = problem_with(noise), oed.TotalVariation(ALPHA, SMOOTHING)
+surveys = [problem.with_times([time]) for time in TIMES]
 
 
 def choose(reduced, count):
-    """The l1 method, at the penalty that leaves about `count` weights above zero."""
-    return oed.select(reduced, count, method="l1", penalty="budget")
+    """The weights of all rays, at the penalty that leaves about `count` of them above zero."""
+    design = oed.select(reduced, count, method="l1", penalty="budget", time_limit=600)
+    if WHOLE_RAYS:
+        return np.bincount(design.indices, minlength=len(starts)).astype(float), design
+    return design.details["relaxed_weights"], design
 
 
-def measure(k, rays, seed):
-    return oed.simulate(surveys[k], truth[0], rays, seed=100 * seed + k)
+def readings_of(plan):
+    """Each survey's readings. A weight multiplies a ray's precision."""
 
-
-def campaign(seed, monitor, dynamics_std=None):
-    """Design, measure, and design again: the designs, and the reduced model behind each."""
-    designs, models, readings = [first], [unread], measure(0, first.indices, seed)
-    for k in range(1, len(TIMES)):
-        models.append(
-            oed.next_survey(surveys[k], readings, monitor=monitor, dynamics_std=dynamics_std)
+    def survey(k, weights):
+        rays = np.flatnonzero(weights)
+        std, draws = (
+            noise / np.sqrt(weights[rays]),
+            np.random.default_rng(k).normal(size=len(starts)),
         )
-        designs.append(choose(models[-1], 40))
-        readings += measure(k, designs[-1].indices, seed)
-    return designs, models
+        return oed.Readings(clean[k][rays] + std * draws[rays], rays, TIMES[k], std)
+
+    return reduce(add, (survey(k, weights) for k, weights in enumerate(plan)))
 
 
-def readings_of(plan, seed):
-    return reduce(add, (measure(k, rays, seed) for k, rays in enumerate(plan)))
+def campaign(monitor, dynamics, watch=lambda *_: None):
+    """Design, measure, and design again: the weights of each survey."""
+    plan = [first]
+    for k in range(1, len(TIMES)):
+        reduced = oed.next_survey(
+            surveys[k], readings_of(plan), monitor=monitor, dynamics_std=dynamics, route="exact"
+        )
+        weights, design = choose(reduced, LATER_RAYS)
+        plan.append(weights)
+        watch(k, reduced, design)
+    return plan
 
 
 def error(found, true):
     return float(np.linalg.norm(found - true) / np.linalg.norm(true))
 
 
-# The first survey knows nothing of the tracer. Nor does a static design, which has no monitor and
-# so is the same whatever the readings.
-unread = oed.reduce(problem)
-first = choose(unread, 288)
-static = [design.indices for design in campaign(0, None)[0]]
-sharp = oed.TotalVariation(ALPHA, SMOOTHING)
+def estimates(plan, dynamics):
+    """The states on all days so far, by total variation and by the linear regularisation."""
+    k, readings = len(plan) - 1, readings_of(plan)
+    options = {"times": TIMES[: k + 1], "dynamics_std": dynamics}
+    return [
+        oed.estimate(surveys[k], readings, regulariser=r, **options).states for r in (sharp, None)
+    ]
 
-plans, rows = {}, []
-for name, std in DYNAMICS.items():
-    for seed in SEEDS:
-        designs, models = campaign(seed, oed.Monitor(threshold=0.5), std)
-        if (name, seed) == ("exact", 0):
-            shown = designs, models
-        rng = np.random.default_rng(seed)
-        chance = [rng.choice(len(starts), 40, replace=False) for _ in TIMES[1:]]
-        plans[name, "adaptive", seed] = [design.indices for design in designs]
-        plans[name, "static", seed] = static
-        plans[name, "random", seed] = [first.indices, *chance]
-    for kind in ("adaptive", "static", "random"):
-        scores = []
-        for seed in SEEDS:
-            plan = plans[name, kind, seed]
-            readings = readings_of(plan, seed)
-            linear = oed.estimate(surveys[-1], readings, dynamics_std=std)
-            share = np.mean([crosses[k][plan[k]] for k in range(1, len(TIMES))])
-            scores.append([share, error(linear.unknown, truth[0]), error(linear.states, truth[-1])])
-            if std is None:  # with noisy dynamics, total variation would reach only day 0
-                edged = oed.estimate(problem, readings, regulariser=sharp)
-                scores[-1].append(error(edged.unknown, truth[0]))
-        rows.append([name, kind, *(f"{x:.3f}" for x in np.mean(scores, axis=0)), ""][:6])
-header = ["dynamics", "rays", "cross the tracer", "error, day 0", "error, day 200", "day 0, TV"]
-gallery.table("results", header, rows)
+
+def scores(plan, dynamics):
+    share = np.mean([crosses[k][plan[k] > 0].mean() for k in range(1, len(TIMES))])
+    errors = [error(u[k], truth[k]) for u in estimates(plan, dynamics)[::-1] for k in (0, -1)]
+    return [round(float(score), 3) for score in (share, *errors)]
 
 
 def show(axes, field, rays=(), width=0.3):
-    image = axes.imshow(
-        field.reshape(50, 100).T, extent=(0, 100, 400, 0), vmin=0, vmax=1, cmap="YlOrRd"
-    )
+    style = {"extent": (0, 100, 400, 0), "vmin": 0, "vmax": 1, "cmap": "YlOrRd"}
+    image = axes.imshow(field.reshape(CELLS).T, **style)
     lines = [(starts[ray], ends[ray]) for ray in rays]
     axes.add_collection(LineCollection(lines, colors="tab:blue", linewidths=width, alpha=0.6))
     return image
 
 
-# Figure 1: the set-up.
-figure, (left, right) = plt.subplots(1, 2, figsize=(3.6, 5), sharey=True)
-show(left, truth[0], range(len(starts)), width=0.1)
-left.plot(*sources.T, "o", color="tab:green", markersize=4, clip_on=False)
-left.plot(*receivers.T, "s", color="navy", markersize=3, clip_on=False)
-left.set(title="600 rays", xlabel="x (m)", ylabel="depth (m)")
-show(right, sum(truth[::2]))
-x, y = np.meshgrid(*edges)
-flow = velocity(np.column_stack([x.ravel(), y.ravel()])).T.reshape(2, *x.shape)
-seeds = np.column_stack([np.linspace(5, 95, 10), np.full(10, 200)])
-right.streamplot(x, y, *flow, start_points=seeds, color="grey", linewidth=0.5, arrowsize=0.6)
-right.scatter(*np.transpose([inlet, outlet]), c=["tab:green", "tab:red"], clip_on=False, zorder=3)
-right.set(title="flow; days 0, 50, ...", xlabel="x (m)", xlim=(0, 100), ylim=(400, 0))
-gallery.figure("1-setup", figure)
+def draw_setup():
+    """Figure 1."""
+    figure, (left, right) = plt.subplots(1, 2, figsize=(3.8, 5), sharey=True)
+    show(left, truth[0], range(len(starts)), width=0.1)
+    left.plot(*sources.T, "o", color="tab:green", markersize=4, clip_on=False)
+    left.plot(*receivers.T, "s", color="navy", markersize=3, clip_on=False)
+    left.set(title=f"{len(starts)} rays", xlabel="x (m)", ylabel="depth (m)")
+    show(right, sum(truth[::2]))
+    x, y = np.meshgrid(*edges)
+    flow = velocity(np.column_stack([x.ravel(), y.ravel()])).T.reshape(2, *x.shape)
+    seeds = np.column_stack([np.linspace(5, 95, 10), np.full(10, 200)])
+    right.streamplot(x, y, *flow, start_points=seeds, color="grey", linewidth=0.5, arrowsize=0.6)
+    colours = ["tab:green", "tab:red"]
+    right.scatter(*np.transpose([inlet, outlet]), c=colours, clip_on=False, zorder=3)
+    right.set(title="days 0, 50, ...", xlabel="x (m)", xlim=(0, 100), ylim=(400, 0))
+    gallery.figure("1-setup", figure)
 
-# Figure 2: the error on day 0, from the first five surveys, against the regularisation.
-readings, alphas = readings_of(plans["exact", "adaptive", 0][:5], 0), np.logspace(1, 4, 7)
-linear, edged = [], []
-for alpha in alphas:
-    linear.append(oed.estimate(problem_with(noise, alpha), readings))
-    variation = oed.TotalVariation(alpha, SMOOTHING)
-    edged.append(oed.estimate(problem, readings, regulariser=variation))
-figure, axes = plt.subplots(figsize=(4.5, 3))
-for label, estimates in (("linear", linear), ("total variation", edged)):
-    axes.semilogx(alphas, [error(e.unknown, truth[0]) for e in estimates], "o-", label=label)
-axes.set(xlabel=r"$\alpha$", ylabel="relative error on day 0")
-axes.legend()
-gallery.figure("2-regularisation", figure)
 
-# Figure 3: what more rays would buy, and the weights that were chosen.
-figure, grid = plt.subplots(3, 2, figsize=(7, 6))
-for (left, right), k in zip(grid, (0, 2, 4), strict=True):
-    design, reduced = shown[0][k], shown[1][k]
+def draw_regularisation(readings):
+    """Figure 2: the error against the regularisation, and where cooling stops."""
+    figure, axes = plt.subplots(figsize=(5.5, 3.4))
+    alphas, rows = np.logspace(-1, 3, sized(9, 2)), []
+
+    def error_at(alpha, edged):
+        regulariser = oed.TotalVariation(alpha, SMOOTHING) if edged else None
+        found = oed.estimate(problem_with(noise, alpha), readings, regulariser=regulariser)
+        return error(found.unknown, truth[0])
+
+    for label, regulariser in (("linear", None), ("total variation", sharp)):
+        axes.semilogx(alphas, [error_at(alpha, regulariser) for alpha in alphas], "o-", label=label)
+        cooled = ALPHA * oed.cool(problem, readings, regulariser=regulariser, start=1).alpha
+        rows.append([label, cooled, round(error_at(cooled, regulariser), 3)])
+    axes.plot(*np.transpose([row[1:] for row in rows]), "k*", ms=12, label="where cooling stops")
+    axes.set(xlabel=r"$\alpha$", ylabel="relative error on day 0")
+    axes.legend()
+    gallery.figure("2-regularisation", figure)
+    gallery.table("cooling", ["regularisation", "alpha", "error"], rows)
+
+
+def draw_weights(k, reduced, design):
+    """One row of Figure 3: what more rays would buy, and the weights that were used."""
+    if k not in (0, 2, 4) or WHOLE_RAYS:
+        return
+    (left, right), curve = trade_offs[k // 2], list(design.details["l_curve"])
     penalty, weights = design.details["penalty"], design.details["relaxed_weights"]
-    curve = list(design.details["l_curve"])
     for factor in (1 / 2, 1 / 4, 1 / 16) if k else (1.4, 0.7):
         curve += oed.select(reduced, 1, method="l1", penalty=factor * penalty).details["l_curve"]
     curve.sort(key=lambda point: -point["penalty"])
@@ -173,25 +184,51 @@ for (left, right), k in zip(grid, (0, 2, 4), strict=True):
     left.set(title=f"day {TIMES[k]:.0f}", xlabel="weights above zero", ylabel="monitored variance")
     right.vlines(range(len(weights)), 0, weights, linewidth=0.7)
     right.set(title="weights at the star", xlabel="ray, by source from the top")
-gallery.figure("3-weights", figure)
 
-# Figures 4 and 5: each survey's rays, and the tracer as estimated on that day.
-for number, (name, std) in enumerate(DYNAMICS.items(), 4):
-    plan = plans[name, "adaptive", 0]
-    figure, grid = plt.subplots(4, 9, figsize=(6.2, 8.4), subplot_kw={"xticks": [], "yticks": []})
+
+def draw_surveys(name, plan, dynamics):
+    """Figures 4 and 5: each survey's rays, and the tracer as estimated on that day."""
+    bare = {"xticks": [], "yticks": []}
+    figure, grid = plt.subplots(4, len(TIMES), figsize=(PAGE_WIDTH, 11), subplot_kw=bare)
     for k, column in enumerate(grid.T):
-        readings = readings_of(plan[: k + 1], 0)
-        edged, linear = (
-            oed.estimate(surveys[k], readings, regulariser=regulariser, dynamics_std=std).states
-            for regulariser in (sharp, None)
-        )
-        show(column[0], linear, plan[k], width=0.4 if k else 0.15)
+        edged, linear = (states[-1] for states in estimates(plan[: k + 1], dynamics))
+        show(column[0], edged, np.flatnonzero(plan[k]), width=0.4 if k else 0.15)
         for axes, field in zip(column[1:], (truth[k], edged, linear), strict=True):
             image = show(axes, field)
-        column[0].set(title=f"day {TIMES[k]:.0f}", xlabel=f"{len(plan[k])} rays")
-        column[0].title.set_size(8)
-    labels = ("rays", "truth", "total variation", "linear")
-    for axes, label in zip(grid[:, 0], labels, strict=True):
+        column[0].set_title(f"day {TIMES[k]:.0f}", size=10)
+        column[0].set_xlabel(f"{np.count_nonzero(plan[k])} rays")
+    for axes, label in zip(grid[:, 0], ("rays", "truth", "total variation", "linear"), strict=True):
         axes.set_ylabel(label)
     figure.colorbar(image, ax=grid, shrink=0.3, label="tracer")
-    gallery.figure(f"{number}-{name}-dynamics", figure)
+    gallery.figure(name, figure)
+
+
+# The first survey knows nothing of the tracer. Nor does a static design, which has no monitor.
+unread = oed.reduce(problem)
+first, first_design = choose(unread, FIRST_RAYS)
+static, rng = campaign(None, None), np.random.default_rng(0)
+monitor = oed.Monitor(threshold=0.5, regulariser=None if WHOLE_RAYS else sharp)
+
+for name in [name for name in DYNAMICS if name in sys.argv] or DYNAMICS:
+    if name == "exact":
+        figure, trade_offs = plt.subplots(3, 2, figsize=(PAGE_WIDTH, 6.5))
+        draw_weights(0, unread, first_design)
+        plan = campaign(monitor, None, draw_weights)
+        if not WHOLE_RAYS:
+            gallery.figure("3-weights", figure)
+            draw_setup()
+            draw_regularisation(readings_of(plan[:5]))
+    else:
+        plan = campaign(monitor, DYNAMICS[name])
+    if not WHOLE_RAYS:
+        draw_surveys(f"{4 + (name == 'noisy')}-{name}-dynamics", plan, DYNAMICS[name])
+    # The rivals spend the same total weight in each survey.
+    later = list(zip(plan[1:], static[1:], strict=True))
+    plans = {
+        "adaptive": plan,
+        "static": [first, *(rival * own.sum() / rival.sum() for own, rival in later)],
+        "random": [first, *map(rng.permutation, plan[1:])],
+    }
+    header = ["rays", "cross the tracer", "linear, first day", "last day", "TV, first", "last"]
+    gallery.table(name, header, ([kind, *scores(p, DYNAMICS[name])] for kind, p in plans.items()))
+    print(f"The weights of the later surveys reach {max(w.max() for w in plan[1:]):.2g}.")

@@ -1,11 +1,12 @@
-"""Noisy dynamics: after each step, the state gets an increment of independent Gaussian noise.
+"""Noisy dynamics: after each step, the state gets a Gaussian increment.
 
 The increments join the unknown. The posterior of the longer unknown is the Kalman smoother's, and
 every route and method then applies as it stands. Dirichlet values get no increments.
 """
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,60 +14,123 @@ from scipy import sparse
 
 from oed import limits
 from oed.arrays import Array
-from oed.errors import InputError, positive
+from oed.errors import InputError, at, positive
+from oed.inference.trajectory import EveryState, Trajectory, pieces
 from oed.linalg.matrices import Matrix, Product
 from oed.linalg.space import Space
 from oed.models.sweeps import Linearization, Model
 from oed.observations.functionals import Functionals
 from oed.observations.goals import Prediction
-from oed.priors.factors import Factor
+from oed.priors.factors import Diagonal, Factor
+from oed.priors.gaussian import Prior
 from oed.problem import Problem
 
 
-def with_noisy_dynamics(problem: Problem, std: float, last_step: int) -> Problem:
+@dataclass(frozen=True, eq=False)
+class DynamicsNoise:
+    """Noise that each time step adds to the state. Pass it wherever `dynamics_std` goes.
+
+    The state follows u_k = T u_(k-1) + e_k, where e_k is normal with the covariance Q_k.
+
+    Attributes:
+        noise: a number s for Q = s² I; or a prior on the state, such as `NormalPrior` or
+            `BiLaplacianPrior`, whose covariance is Q (its mean is not used); or a list of those,
+            with one for each step.
+        every_state: let the prior, or total variation, act on the state at every step and not
+            only on the unknown. That is equation (3.5) of Fohring and Haber. It needs a linear
+            model whose unknown is its initial state. A state counts by its difference from the
+            one that the prior mean leads to.
+
+    Example:
+        >>> import oed
+        >>> model = oed.MatrixModel(1, [[1.0]])
+        >>> sensor = oed.MatrixSensors([[1.0]], times=[1], noise_std=1.0)
+        >>> problem = oed.Problem(model, oed.NormalPrior(std=1.0), sensor)
+        >>> readings = oed.Readings([5.0], [0], [1])
+        >>> noise = oed.DynamicsNoise(1.0, every_state=True)
+        >>> oed.estimate(problem, readings, times=[0, 1], dynamics_std=noise).states.round(6)
+        array([[1.],
+               [2.]])
+    """
+
+    noise: float | Prior | Sequence[float | Prior]
+    every_state: bool = False
+
+    def factors(self, state: Space, steps: int) -> list[Factor]:
+        """A square root of Q_k on the space `state`, for each of so many `steps`."""
+        given = list(self.noise) if isinstance(self.noise, Sequence) else [self.noise] * steps
+        if len(given) < steps:
+            raise InputError(
+                f"the noise lists {len(given)} steps, but {steps} are needed; add more"
+            )
+        made = {id(noise): _factor(noise, state) for noise in {id(n): n for n in given}.values()}
+        return [made[id(noise)] for noise in given[:steps]]
+
+
+Dynamics = float | DynamicsNoise | None
+
+
+def _factor(noise: Any, state: Space) -> Factor:
+    if not isinstance(noise, Prior):
+        return Diagonal(state, np.full(state.local, positive("dynamics_std", noise)))
+    if not noise.informative:
+        raise InputError("the noise of the dynamics needs a covariance; give another prior")
+    with at("the noise of the dynamics"):
+        return noise.factor(state)
+
+
+def with_noisy_dynamics(problem: Problem, noise: float | DynamicsNoise, last_step: int) -> Problem:
     """The problem with increments up to `last_step`, or as far as its sensors and goal reach."""
-    if problem.model.time_step is None or not problem.has_prior:
+    noise, base = noise if isinstance(noise, DynamicsNoise) else DynamicsNoise(noise), problem.model
+    if base.time_step is None or not problem.has_prior:
         raise InputError("dynamics_std needs a time-dependent model and a prior; drop it")
-    steps = max(last_step, problem.last_step, *problem.prediction.steps)
-    limits.must_fit(
-        "noisy dynamics", 256 * steps * problem.model.state.local, "use fewer steps or cells"
-    )
-    model = _NoisyModel(problem.model, steps)
-    parts = problem.factor, model.increments, positive("dynamics_std", std)
+    if getattr(base, "experiments", None):
+        raise InputError("each experiment would need noise of its own; drop dynamics_std")
+    steps = max(last_step, problem.last_step, *problem.prediction.steps, 1)
+    limits.must_fit("noisy dynamics", 256 * steps * base.state.local, "use fewer steps or cells")
+    model, factors = _NoisyModel(base, steps), noise.factors(base.state, steps)
+    roots: list[Factor] = [
+        Stacked(problem.factor, factors, unknown) for unknown in (model.unknown, base.unknown)
+    ]
+    if noise.every_state:
+        trajectory = Trajectory(base, problem.mean, factors, model.fixed)
+        roots = [EveryState(problem.factor, trajectory, root.unknown) for root in roots]
     return problem.varied(
         model=model,
         mean=np.concatenate([problem.mean, np.zeros(model.increments.local)]),
-        factor=Stacked(*parts, model.unknown),
-        visible=Stacked(*parts, problem.model.unknown),
+        factor=roots[0],
+        visible=roots[1],
         prediction=_OnBase(problem.prediction, model),
     )
 
 
 class Stacked(Factor):
-    """The problem with noise up to `last_step`, or as far as its sensors and goal reach."""
+    """The factor of the unknown and the noise; or, if `unknown` is the base one, its first part."""
 
-    def __init__(self, base: Factor, increments: Space, std: float, unknown: Space) -> None:
-        self.base, self.std, self.unknown, self._increments = base, std, unknown, increments
-        self.latent, self.euclidean = Space.stack([base.latent, increments]), base.euclidean
+    def __init__(self, base: Factor, noise: Sequence[Factor], unknown: Space) -> None:
+        self.base, self.noise, self.unknown = base, noise, unknown
+        self._latents = [base.latent, *(step.latent for step in noise)]
+        self.latent, self.euclidean = Space.stack(self._latents), base.euclidean
         self._whole = unknown is not base.unknown
 
-    def _on_base(self, function: Callable[[Array], Array], z: Array, scale: float = 1.0) -> Array:
-        split = len(z) - self._increments.local
-        first = function(z[:split])
-        result = np.empty((len(first) + self._increments.local, z.shape[1]), order="F")
-        result[: len(first)] = first
-        np.multiply(z[split:], scale, out=result[len(first) :])
-        return result
+    def _on_base(self, function: Callable[[Array], Array], z: Array) -> Array:
+        split = self.base.latent.local
+        return np.vstack([function(z[:split]), z[split:]])
 
     def push(self, z: Array) -> Array:
-        if self._whole:
-            return self._on_base(self.base.push, z, self.std)
-        return self.base.push(z[: self.base.latent.local])
+        own, *rest = pieces(z, self._latents)
+        if not self._whole:
+            return self.base.push(own)
+        steps = zip(self.noise, rest, strict=True)
+        return np.vstack([self.base.push(own), *(step.root(part) for step, part in steps)])
 
     def pull(self, functionals: Array) -> Array:
-        if self._whole:
-            return self._on_base(self.base.pull, functionals, self.std)
-        return np.pad(self.base.pull(functionals), ((0, self._increments.local), (0, 0)))
+        if not self._whole:
+            extra = self.latent.local - self.base.latent.local
+            return np.pad(self.base.pull(functionals), ((0, extra), (0, 0)))
+        own, *rest = pieces(functionals, [step.unknown for step in (self.base, *self.noise)])
+        steps = zip(self.noise, rest, strict=True)
+        return np.vstack([self.base.pull(own), *(s.root_transposed(part) for s, part in steps)])
 
     def metric(self, z: Array) -> Array:
         return self._on_base(self.base.metric, z)
@@ -87,13 +151,13 @@ class _NoisyModel(Model):
     shifts = False
 
     def __init__(self, base: Model, steps: int) -> None:
-        self.base, self.state, self._steps = base, base.state, max(steps, 1)
+        self.base, self.state, self._steps = base, base.state, steps
         self.time_step, self.affine = base.time_step, base.affine
         self.increments = Space.stack([base.state] * self._steps)
         self.unknown = Space.stack([base.unknown, self.increments])
         constraints = getattr(base, "constraints", None)
-        fixed = np.zeros(base.state.local, bool) if constraints is None else constraints.fixed
-        self.idle = base.unknown.local + np.flatnonzero(np.tile(fixed, self._steps))
+        self.fixed = np.zeros(base.state.local, bool) if constraints is None else constraints.fixed
+        self.idle = base.unknown.local + np.flatnonzero(np.tile(self.fixed, self._steps))
         own = np.arange(base.unknown.local)
         entries = sparse.csr_array(
             (np.ones(len(own)), (base.unknown.start + own, self.unknown.start + own)),

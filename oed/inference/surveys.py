@@ -19,6 +19,7 @@ from oed.design.evaluation import trial_design
 from oed.design.reduced import ReducedModel
 from oed.errors import InputError, positive, whole
 from oed.inference.estimate import minimise
+from oed.inference.noisy import Dynamics
 from oed.inference.posterior import prepared, warn_of_misfit
 from oed.inference.total_variation import TotalVariation, Variation
 from oed.linalg.space import Space
@@ -35,16 +36,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Monitor:
-    """Makes the goal the variance, weighted by where the estimate differs from the prior mean.
+    """Directs the next survey to the places where the estimate shows change.
 
-    With exact dynamics that is the variance of the unknown. With noisy dynamics it is that of
-    the state, at the time of every survey, the next one included.
+    The goal becomes the sum of the variances, each times a weight that grows with the change of
+    the estimate there. With exact dynamics these are the variances of the unknown. With noisy
+    dynamics they are those of the state, at the time of every survey, the next one included.
 
     Attributes:
         threshold: the weight is (change / largest change)^2 where that ratio passes this, else 0.
         function: or any function from an array of changes to their weights.
         probes: estimate each trace from so many random vectors (Hutchinson). By default exact.
+        seed: of those vectors.
         regulariser: estimate with this in place of the prior.
+        successive: by default the change is from the prior mean. If True, it is from the estimate
+            without the readings of the latest time, as in equation (2.16) of Fohring and Haber.
+            Or give the earlier `Readings` themselves, as a steady model must.
     """
 
     threshold: float = 0.5
@@ -52,6 +58,7 @@ class Monitor:
     probes: int | None = None
     seed: int = 0
     regulariser: TotalVariation | None = None
+    successive: bool | Readings = False
 
     def __post_init__(self) -> None:
         if positive("threshold", self.threshold, or_zero=True) >= 1:
@@ -60,6 +67,7 @@ class Monitor:
         whole("seed", self.seed, 0)
 
     def weights(self, change: Array) -> Array:
+        """The weight of each entry, (N,), for the `change` of the estimate, (N,)."""
         if self.function is not None:
             weights = one_each("the monitor's weights", self.function(change), len(change))
             positive("each of the monitor's weights", float(weights.min()), or_zero=True)
@@ -67,7 +75,7 @@ class Monitor:
         ratio = np.abs(change) / max(np.abs(change).max(), 1e-300)
         return np.where(ratio > self.threshold, ratio**2, 0.0)
 
-    def rows(self, space: Space, change: Array, step: int) -> Any:
+    def _rows(self, space: Space, change: Array, step: int) -> Any:
         """Rows on `space` whose variances add up to the monitored one, with a lumped L2 norm."""
         weights = self.weights(space.gather(change))
         if (mass := mass_matrix(space)) is not None:
@@ -88,7 +96,7 @@ class Monitor:
 
 
 def after_readings(
-    problem: Problem, readings: Readings, monitor: Monitor | None, dynamics_std: float | None
+    problem: Problem, readings: Readings, monitor: Monitor | None, dynamics_std: Dynamics
 ) -> tuple[Problem, Array | None]:
     """The problem of the next survey, and the point to linearise it at (None for the mean)."""
     problem, taken = prepared(problem, readings, dynamics_std)
@@ -109,13 +117,14 @@ def after_readings(
         watched = minimise(problem, taken, Variation(problem, monitor.regulariser)).unknown
     assert watched is not None
     assert problem.readings is not None
+    before = _earlier_estimate(problem, readings, monitor)
     if dynamics_std is None:
-        sets = [(None, 0, monitor.rows(model.unknown, watched - problem.mean, 0))]
+        sets = [(None, 0, monitor._rows(model.unknown, watched - before, 0))]
     else:
         steps = sorted({*taken.steps, *problem.readings.steps})
-        with model.linearize(watched, steps) as new, model.linearize(problem.mean, steps) as old:
+        with model.linearize(watched, steps) as new, model.linearize(before, steps) as old:
             sets = [
-                (monitor.rows(model.state, new.states[k] - old.states[k], k), k, None)
+                (monitor._rows(model.state, new.states[k] - old.states[k], k), k, None)
                 for k in steps
             ]
     goal = [
@@ -136,25 +145,75 @@ def after_readings(
     return monitored, None if model.affine else point
 
 
+def _earlier_estimate(problem: Problem, readings: Readings, monitor: Monitor) -> Array:
+    """What the monitor measures change from."""
+    earlier = monitor.successive
+    if earlier is True:
+        if readings.times is None:
+            raise InputError(
+                "these readings have no times to tell their surveys apart; give the earlier "
+                "readings as successive, or drop it"
+            )
+        latest = readings.times.max()
+        earlier = _only(readings, np.flatnonzero(~np.isclose(readings.times, latest, 1e-9, 0)))
+    if not isinstance(earlier, Readings):
+        return problem.mean
+    variation = monitor.regulariser and Variation(problem, monitor.regulariser)
+    return minimise(problem, problem.take(earlier), variation).unknown
+
+
+def _only(readings: Readings, kept: Array) -> Readings | bool:
+    if not len(kept):
+        return False
+    assert readings.times is not None
+    sensors, channels, instruments = (
+        column and [column[k] for k in kept]
+        for column in (readings.sensors, readings.channels, readings.instruments)
+    )
+    times, noise = readings.times[kept], readings.noise_std[kept]
+    return Readings(readings.values[kept], sensors, times, noise, channels, instruments)  # type: ignore[arg-type]
+
+
 def next_survey(
     problem: Problem,
     readings: Readings,
     *,
     monitor: Monitor | None = None,
-    dynamics_std: float | None = None,
+    dynamics_std: Dynamics = None,
     route: str = "auto",
     tolerance: float = 1e-8,
     budget: int | None = None,
     criterion: str = "A",
     groups: Groups | None = None,
 ) -> "ReducedModel | MatrixFree":
-    """Like `reduce`, with `readings` counted as taken and linearised at the MAP point.
+    """Reduce a problem for its next survey, with the readings so far counted as taken.
 
-    The next survey reads the problem's sensors at their times. Any of them may be chosen again.
+    A nonlinear model is linearised at the MAP point. The next survey reads the problem's sensors
+    at their times, and may choose again a sensor that was read before.
 
     Args:
-        monitor: replaces the goal.
-        dynamics_std: noise that each step adds to each entry of the state.
+        problem: the problem, with the reading times of the next survey; see `Problem.with_times`.
+        readings: all that was read so far.
+        monitor: replaces the goal by the variance where the estimate shows change.
+        dynamics_std: the standard deviation of noise that each step adds to each entry of the
+            state, or a `DynamicsNoise`.
+        route: "exact", "low-rank", "matrix-free" or "auto", as for `reduce`.
+        tolerance: the relative error in the criterion that the route may leave.
+        budget: the number of sensors in the design on which a low-rank model is judged.
+        criterion: "A" or "D", for that design.
+        groups: the groups of ranks, if the problem was built on `groups.comm`.
+
+    Returns:
+        A model for `select`, `weigh`, `place` or `evaluate`. Their `prior_value` is the value
+        with the past readings alone.
+
+    Example:
+        >>> import oed
+        >>> model = oed.MatrixModel(2, [[1.0, 0.0], [0.0, 1.0]])
+        >>> sensors = oed.MatrixSensors([[1.0, 0.0], [0.0, 1.0]], times=[2], noise_std=1.0)
+        >>> problem = oed.Problem(model, oed.NormalPrior(std=1.0), sensors)
+        >>> oed.select(oed.next_survey(problem, oed.Readings([0.3], ["1"], [1])), 1).names
+        ('2',)
     """
     workers = workers_for(problem, groups)
     problem, point = after_readings(problem, readings, monitor, dynamics_std)
