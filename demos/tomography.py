@@ -30,6 +30,7 @@ WHOLE_RAYS = "--whole-rays" in sys.argv
 CELLS, SOURCES, RECEIVERS = sized(((50, 100), 20, 30), ((8, 24), 8, 10))
 TIMES, FIRST_RAYS, LATER_RAYS = 25.0 * np.arange(sized(9, 3)), *sized((288, 40), (40, 8))
 ALPHA, SMOOTHING = 100.0, sized(0.01, 0.05)
+EDGES = oed.TotalVariation(ALPHA, SMOOTHING)
 DYNAMICS = {"exact": None, "noisy": oed.DynamicsNoise(0.2, every_state=True)}
 
 gallery = Gallery("tomography" + "-whole-rays" * WHOLE_RAYS)
@@ -65,7 +66,7 @@ noiseless = problem_with(1e-12)
 clean = [oed.simulate(noiseless, tracer).values for tracer in truth]
 crosses = [oed.simulate(noiseless, 1.0 * (u > u.max() / 2)).values > 1e-6 for u in truth]
 noise = 0.04 * np.sqrt(np.mean(clean[0] ** 2))
-problem, sharp = problem_with(noise), oed.TotalVariation(ALPHA, SMOOTHING)
+problem = problem_with(noise)
 surveys = [problem.with_times([time]) for time in TIMES]
 
 
@@ -78,17 +79,21 @@ def choose(reduced, count):
 
 
 def readings_of(plan):
-    """Each survey's readings. A weight multiplies a ray's precision."""
+    """Each survey's readings. All have 4% of noise, and count by their weights as in (3.3)."""
 
     def survey(k, weights):
         rays = np.flatnonzero(weights)
-        std, draws = (
-            noise / np.sqrt(weights[rays]),
-            np.random.default_rng(k).normal(size=len(starts)),
-        )
-        return oed.Readings(clean[k][rays] + std * draws[rays], rays, TIMES[k], std)
+        values = np.random.default_rng(k).normal(clean[k], noise)
+        return oed.Readings(values[rays], rays, TIMES[k], noise / np.sqrt(weights[rays]))
 
     return reduce(add, (survey(k, weights) for k, weights in enumerate(plan)))
+
+
+def cooled(plan, regulariser):
+    """The alpha at which the estimate fits the readings to their 4% of noise."""
+    weights = np.concatenate(plan)
+    options = {"regulariser": regulariser, "misfit": weights[weights > 0].mean(), "ratio": 10**0.5}
+    return ALPHA * oed.cool(problem, readings_of(plan), start=1, **options).alpha
 
 
 def campaign(monitor, dynamics, watch=lambda *_: None):
@@ -149,20 +154,20 @@ def draw_setup():
     gallery.figure("1-setup", figure)
 
 
-def draw_regularisation(readings):
+def draw_regularisation(plan):
     """Figure 2: the error against the regularisation, and where cooling stops."""
     figure, axes = plt.subplots(figsize=(5.5, 3.4))
-    alphas, rows = np.logspace(-1, 3, sized(9, 2)), []
+    alphas, readings, rows = np.logspace(-1.5, 2.5, sized(9, 2)), readings_of(plan), []
 
     def error_at(alpha, edged):
         regulariser = oed.TotalVariation(alpha, SMOOTHING) if edged else None
         found = oed.estimate(problem_with(noise, alpha), readings, regulariser=regulariser)
         return error(found.unknown, truth[0])
 
-    for label, regulariser in (("linear", None), ("total variation", sharp)):
+    for label, regulariser in (("linear", None), ("total variation", EDGES)):
         axes.semilogx(alphas, [error_at(alpha, regulariser) for alpha in alphas], "o-", label=label)
-        cooled = ALPHA * oed.cool(problem, readings, regulariser=regulariser, start=1).alpha
-        rows.append([label, cooled, round(error_at(cooled, regulariser), 3)])
+        alpha = cooled(plan, regulariser)
+        rows.append([label, alpha, round(error_at(alpha, regulariser), 3)])
     axes.plot(*np.transpose([row[1:] for row in rows]), "k*", ms=12, label="where cooling stops")
     axes.set(xlabel=r"$\alpha$", ylabel="relative error on day 0")
     axes.legend()
@@ -207,6 +212,8 @@ def draw_surveys(name, plan, dynamics):
 unread = oed.reduce(problem)
 first, first_design = choose(unread, FIRST_RAYS)
 static, rng = campaign(None, None), np.random.default_rng(0)
+sharp = EDGES if WHOLE_RAYS else oed.TotalVariation(cooled([first], EDGES), SMOOTHING)
+print(f"Total variation has the weight {sharp.weight:.3g}.")
 monitor = oed.Monitor(threshold=0.5, regulariser=None if WHOLE_RAYS else sharp)
 
 for name in [name for name in DYNAMICS if name in sys.argv] or DYNAMICS:
@@ -217,7 +224,7 @@ for name in [name for name in DYNAMICS if name in sys.argv] or DYNAMICS:
         if not WHOLE_RAYS:
             gallery.figure("3-weights", figure)
             draw_setup()
-            draw_regularisation(readings_of(plan[:5]))
+            draw_regularisation(plan[:5])
     else:
         plan = campaign(monitor, DYNAMICS[name])
     if not WHOLE_RAYS:

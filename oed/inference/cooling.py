@@ -42,6 +42,7 @@ def cool(
     *,
     regulariser: TotalVariation | None = None,
     dynamics_std: Dynamics = None,
+    misfit: float = 1.0,
     start: float = 1024.0,
     ratio: float = 2.0,
     steps: int = 40,
@@ -56,12 +57,13 @@ def cool(
         readings: those to fit.
         regulariser: total variation, whose weight is then scaled in place of the prior.
         dynamics_std: the noise of the dynamics, as for `infer`. It is not scaled.
+        misfit: the mean square of the residuals, in units of their noise, that counts as a fit.
         start: the first factor.
         ratio: each factor is so many times smaller than the last.
         steps: the most factors to try.
 
     Returns:
-        The first factor at which the misfit is at most 1, and the way there.
+        The first factor at which the readings fit, and the way there.
 
     Example:
         >>> import oed
@@ -80,7 +82,7 @@ def cool(
         factor = _Scaled(problem.factor, alpha**-0.5)
         cooled = problem if regulariser else problem.varied(factor=factor, visible=factor)
         misfits.append(_misfit(cooled, readings, scaled, dynamics_std))
-        if misfits[-1] <= 1:
+        if misfits[-1] <= positive("misfit", misfit):
             log.info(f"cooling ended at {alpha:.3g} times the given regularisation")
             return Cooling(alpha, alphas[: len(misfits)], np.array(misfits), cooled, scaled)
     raise ComputationError(
