@@ -1,6 +1,6 @@
 """PETSc matrices that act on blocks of vectors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +13,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from oed.arrays import Array
+from oed.linalg import kernels
+from oed.linalg.kernels import Rows
 from oed.linalg.space import Space
 
 
@@ -34,7 +36,8 @@ class Matrix:
 
     def __init__(self, mat: Any) -> None:
         self.mat = mat
-        self._transposed: Matrix | None = None
+        self._forms: dict[str, Any] = {}
+        self._state = -1
 
     @classmethod
     def assemble(cls, form: Any, into: "Matrix | None" = None) -> "Matrix":
@@ -66,20 +69,59 @@ class Matrix:
         return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
 
     @property
-    def T(self) -> "Matrix":
-        """A copy, made once: PETSc's products with a transpose take four times as long."""
-        if self._transposed is None:
-            self._transposed = Matrix(self.mat.transpose(PETSc.Mat()))
-        return self._transposed
+    def T(self) -> "Transposed":
+        return Transposed(self)
+
+    def _derived(self, name: str, make: Callable[[], Any]) -> Any:
+        """Another form of the matrix, which is kept until the entries change."""
+        if self._state != self.mat.stateGet():
+            self._changed()
+            self._state = self.mat.stateGet()
+        if name not in self._forms:
+            self._forms[name] = make()
+        return self._forms[name]
 
     def _changed(self) -> None:
-        if self._transposed is not None:
-            self._transposed.destroy()
-            self._transposed = None
+        if "transpose" in self._forms:
+            self._forms["transpose"].destroy()
+        self._forms = {}
+
+    def transpose(self) -> "Matrix":
+        """A copy, made once: PETSc's products with a transpose take four times as long."""
+        return self._derived("transpose", lambda: Matrix(self.mat.transpose(PETSc.Mat())))
+
+    @cached_property
+    def compiled(self) -> bool:
+        """Whether the compiled kernels serve this matrix. They need it whole on one rank."""
+        whole = self.mat.getType() == "seqaij" and self.mat.getInfo()["nz_used"] < 2**31
+        return whole and kernels.kernel("blocks") is not None
+
+    def rows(self, transposed: bool = False) -> Rows:
+        """The matrix, or its transpose, as the compiled kernels take it."""
+        if transposed:
+            return self._derived("columns", lambda: self.rows().transposed(self.mat.getSize()[1]))
+        return self._derived("rows", lambda: Rows.of(*self.mat.getValuesCSR()))
 
     def __matmul__(self, block: Array) -> Array:
+        return self.times(block)
+
+    def times(self, block: Array, plus: Array | None = None, transposed: bool = False) -> Array:
+        """matrix @ block + plus, in one pass over the blocks where the kernels allow."""
+        if not self.compiled:
+            product = (self.transpose() if transposed else self)._by_petsc(block)
+            return product if plus is None else np.add(product, plus, out=product)
+        if len(block) != self.shape[not transposed]:
+            raise ValueError(f"a matrix of shape {self.shape} cannot act on {len(block)} rows")
+        product = kernels.product(self.rows(transposed), block, plus)
+        return product if block.ndim == 2 else product[:, 0]
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.mat.getSize()
+
+    def _by_petsc(self, block: Array) -> Array:
         (outer, inner), comm = self.mat.getSizes(), self.mat.comm
-        columns = np.asfortranarray(block if block.ndim == 2 else block[:, None])
+        columns = kernels.column_major(block)
         result = np.empty((outer[0], columns.shape[1]), order="F")
         if columns.shape[1] > 1 and self.on_every_rank:
             with dense(columns, inner[1], comm) as x, dense(result, outer[1], comm) as y:
@@ -111,6 +153,19 @@ class Matrix:
     def destroy(self) -> None:
         self._changed()
         self.mat.destroy()
+
+
+class Transposed:
+    """The transpose of a matrix, as a view that follows its changes."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.T = matrix
+
+    def __matmul__(self, block: Array) -> Array:
+        return self.T.times(block, None, True)
+
+    def times(self, block: Array, plus: Array | None = None) -> Array:
+        return self.T.times(block, plus, True)
 
 
 @contextmanager

@@ -1,37 +1,28 @@
-"""Linear solves on blocks. Each is counted, and one that fails raises."""
+"""Linear solves on blocks. Each is counted, and checked by its true residual."""
 
-import itertools
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from oed.arrays import Array
 from oed.errors import ComputationError, InputError
-from oed.linalg.matrices import Matrix, dense, vector
+from oed.linalg.kernels import row_major
+from oed.linalg.ksp import Ksp, Options
+from oed.linalg.matrices import Matrix
+from oed.linalg.residuals import row_sums
+from oed.linalg.shells import Shell, conjugate_gradients
+from oed.linalg.supernodal import Supernodal, serves
+from oed.progress import log
 
-Options = Mapping[str, Any]
+__all__ = ["Options", "Shell", "SingularError", "Solver", "conjugate_gradients"]
 
-_prefixes = (f"oed{number}_" for number in itertools.count())
-_REASONS = {
-    code: name.lower()
-    for name, code in vars(PETSc.KSP.ConvergedReason).items()
-    if name.startswith("DIVERGED")
-}
-_DIRECT = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 60,  # room for the pivoting of saddle point problems
-    "mat_mumps_icntl_27": 64,
-}
-_ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_atol": 0.0, "ksp_max_it": 2000}
-# Defaults that a given solver has no use for are no mistake, so PETSc need not list them at exit.
-if not PETSc.Options().hasName("options_left"):
-    PETSc.Options()["options_left"] = 0
+# A residual may be ROUNDING of the terms in its equations, and after an iterative solve also
+# ITERATED of the load. Refinement that stalls short of that may stop SLACK times above it.
+ROUNDING, ITERATED, SLACK = 1e-14, 1e-8, 100.0
+MOST_REFINEMENTS = 40
+# Up to this size, a factorisation tells whether a solver that fails has a singular system.
+_DIAGNOSED = 100_000
 
 
 class SingularError(InputError):
@@ -39,190 +30,163 @@ class SingularError(InputError):
 
 
 class Solver:
-    """Solves with a matrix and its transpose: MUMPS, unless `options` for PETSc say otherwise."""
+    """Solves with a matrix and with its transpose.
+
+    On one rank the compiled factorisation is used, and MUMPS wherever that is missing or proves
+    unstable. A solution whose residual is too large is refined, and refused if that does not help.
+
+    Args:
+        matrix: it belongs to the solver from now on.
+        options: PETSc's, for a solver of the user's choice.
+        spd: whether the matrix is symmetric and positive definite.
+        flat: whether it is from a mesh in one or two dimensions.
+        fields: for each of this rank's rows, the number of its field, if their units may differ.
+
+    Raises:
+        SingularError: if the matrix is singular.
+    """
 
     count = 0  # right-hand sides solved by this process
 
     def __init__(
-        self, matrix: Matrix, options: Options | None = None, spd: bool = False, flat: bool = False
+        self,
+        matrix: Matrix,
+        options: Options | None = None,
+        spd: bool = False,
+        flat: bool = False,
+        fields: Array | None = None,
     ) -> None:
-        """`flat` says that the matrix is from a mesh in one or two dimensions."""
-        self.matrix, self._options = matrix, dict(options or {})
-        self._mirror: Solver | None = None
-        given = {key.lstrip("-"): value for key, value in self._options.items()}
-        factored = given.get("pc_type", "lu") in ("lu", "cholesky")
-        defaults = {**_ITERATIVE, **_DIRECT} if factored else _ITERATIVE
-        if factored and flat and matrix.mat.comm.size == 1:
-            # There, minimum degree is as good an ordering as METIS's, and three times as quick.
-            defaults["mat_mumps_icntl_7"] = 0
-        if spd:
-            matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
-            defaults = {**defaults, **({"pc_type": "cholesky"} if factored else {"ksp_type": "cg"})}
-        self._ksp = PETSc.KSP().create(matrix.mat.comm)
-        self._ksp.setOptionsPrefix(prefix := next(_prefixes))
-        self._ksp.setOperators(matrix.mat)
-        database, settings = PETSc.Options(prefix), {**defaults, **given}
-        for key, value in settings.items():
-            database[key] = None if value is True else value  # a flag has no value
-        try:
-            self._ksp.setFromOptions()
-            self._direct = self._ksp.getType() == "preonly"
-            self._mumps = self._direct and self._ksp.getPC().getFactorSolverType() == "mumps"
-            self.refresh()
-        except PETSc.Error as error:
-            if not given:
-                raise ComputationError(
-                    f"PETSc could not factor the system: {_said(error)}"
-                ) from None
-            raise InputError(f"PETSc refused the options {given}: {_said(error)}") from None
-        finally:
-            self._forget = lambda: [database.delValue(key) for key in settings]
+        self.matrix, self._options, self._spd = matrix, dict(options or {}), spd
+        self._comm, self._warned = matrix.mat.comm.tompi4py(), False
+        self._petsc = lambda: Ksp(matrix, options or {}, spd, flat, fields)
+        own = not options and serves(matrix)
+        self._method: Supernodal | Ksp = Supernodal(matrix, spd) if own else self._petsc()
+        self.refresh()
+
+    @property
+    def exact(self) -> bool:
+        """Whether solutions are good to rounding, and not only to an iteration's tolerance."""
+        return self._method.exact
 
     def refresh(self, check: bool = True) -> None:
-        """Set up again after the matrix has changed."""
-        if self._mirror is not None:
-            self._mirror.destroy()
-            self._mirror = None
-        self._ksp.setOperators(self.matrix.mat)  # or PETSc would put the work off until a solve
-        self._ksp.setUp()
-        if self._direct and (
-            self._ksp.getPC().getFailedReason() or (check and self._is_singular())
-        ):
-            if self._ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-                raise ComputationError(
-                    "the factorisation ran out of memory; use more ranks, or an iterative solver"
-                )
+        """Set up again after the matrix has changed.
+
+        Unless `check`, the test for a singular matrix waits until a solution looks suspect.
+        """
+        self._checked = check
+        while not (self._method.set_up() and (not check or self._solves_any_load())):
+            if not self._fall_back():
+                self._refuse()
+
+    def _fall_back(self) -> bool:
+        """Change to MUMPS, which exchanges rows freely, if that is not in use yet."""
+        if isinstance(self._method, Ksp):
+            return False
+        self._method.destroy()
+        self._method = self._petsc()
+        return True
+
+    def solve(self, block: Array, transposed: bool = False) -> Array:
+        """The solutions for a vector of loads or a block of them, in any memory order."""
+        loads = block if block.ndim == 2 else block[:, None]
+        if self.matrix.compiled:
+            loads = row_major(loads)
+            assert len(loads) == self.matrix.shape[0]
+        Solver.count += loads.shape[1]
+        while (result := self._refined(loads, transposed and not self._spd)) is None:
+            if not self._comm.allreduce(bool(np.isfinite(loads).all()), MPI.LAND):
+                raise ComputationError("a solve gave NaN or infinity; check the coefficients")
+            if self._checked and not self._fall_back():
+                self._give_up()
+            self.refresh()
+        return result if block.ndim == 2 else result[:, 0]
+
+    def _refined(self, loads: Array, transposed: bool) -> Array | None:
+        """Iterative refinement, until each field of each column meets its equations."""
+        method, before = self._method, np.inf
+        tolerance = ROUNDING if method.exact else ITERATED
+        solutions = method.solve(loads, transposed)
+        for _ in range(MOST_REFINEMENTS):
+            residual, load, terms = method.sizes(solutions, loads, transposed)
+            allowed = tolerance * load + ROUNDING * terms + 1e-290
+            if not self._checked and (residual.sum(axis=0) > 1e-3 * load.sum(axis=0)).any():
+                return None
+            with np.errstate(invalid="ignore"):
+                excess = (residual / allowed).max(initial=0)
+            if excess <= 1:
+                return solutions
+            if method.failure or not excess < before / 2:
+                break
+            before = excess
+            left = loads - self.matrix.times(solutions, None, transposed)
+            solutions += method.solve(left, transposed)
+        # A field whose true solution is zero has nothing but noise, so all are judged together.
+        slack = SLACK if method.exact else 1.0
+        passed = residual.sum(axis=0) <= slack * allowed.sum(axis=0)
+        return solutions if passed.all() and np.isfinite(allowed).all() else None
+
+    def _solves_any_load(self) -> bool:
+        """Rounding turns a zero pivot into a tiny one, and an iteration may never meet it.
+
+        But a singular system has no solution for a random load, which its residual shows.
+        """
+        method, (starts, _, entries) = self._method, self.matrix.mat.getValuesCSR()
+        scale = row_sums(starts, np.abs(entries))
+        scale[scale == 0] = 1.0
+        rng = np.random.default_rng(self._comm.rank)
+        load = scale * rng.uniform(0.5, 1.5, len(scale)) * rng.choice([-1, 1, 1], len(scale))
+        solution, left, before = np.zeros(len(load)), load, np.inf
+        Solver.count += 1
+        for attempt in range(MOST_REFINEMENTS):
+            change = method.solve(left[:, None], False)[:, 0]
+            if not np.isfinite(self._largest(change)):
+                return False
+            if not (attempt or isinstance(method, Ksp) or method.is_stable(change, load)):
+                return False
+            solution += change
+            left = load - self.matrix @ solution
+            missed = self._largest(left / scale)
+            moved = self._largest(change) / max(self._largest(solution), 1e-300)
+            # In mixed units, rounding alone can leave a large residual. Then little moves.
+            if missed < 1e-6 or (attempt and method.exact and moved < 1e-4):
+                return True
+            if method.failure or not missed < before / 2:
+                break
+            before = missed
+        if not (method.exact and isinstance(method, Ksp) and missed < 1e-2):
+            return False
+        if not self._warned:
+            self._warned = True
+            log.warning(
+                f"the system is nearly singular, so its solutions are good to only {moved:.0e}; "
+                "check the boundary conditions, and coefficients that are nearly zero"
+            )
+        return True
+
+    def _largest(self, values: Array) -> float:
+        own = np.abs(values).max(initial=0)
+        return float(self._comm.allreduce(np.inf if np.isnan(own) else own, MPI.MAX))
+
+    def _refuse(self) -> NoReturn:
+        if not self._options:
             raise SingularError(
                 "the system is singular, so the equations do not determine the state; check the "
                 "boundary conditions and the coefficients"
             )
+        if self.matrix.shape[0] <= _DIAGNOSED:
+            Solver(Matrix(self.matrix.mat.copy())).destroy()
+            self._give_up()
+        self._give_up(", and that the system is not singular for want of a boundary condition")
 
-    def _is_singular(self) -> bool:
-        """Rounding turns a zero pivot into a tiny one, which only a solve's residual reveals."""
-        mat = self.matrix.mat
-        starts, _, entries = mat.getValuesCSR()
-        scale = np.add.reduceat(np.append(np.abs(entries), 0.0), starts[:-1]) * (
-            np.diff(starts) > 0
-        )
-        scale[scale == 0] = 1.0
-        rng = np.random.default_rng(mat.comm.rank)
-        load = scale * rng.uniform(0.5, 1.5, len(scale)) * rng.choice([-1, 1, 1], len(scale))
-        residual = (self.matrix @ self._solve(load, False) - load) / scale
-        worst = np.nan_to_num(np.abs(residual), nan=np.inf).max(initial=0)
-        return bool(mat.comm.tompi4py().allreduce(worst, MPI.MAX) > 1e-2)
-
-    def solve(self, block: Array, transposed: bool = False) -> Array:
-        if transposed and not self._mumps:  # not every other solver has a transpose
-            if self._mirror is None:
-                mirrored = Matrix(self.matrix.mat.transpose(PETSc.Mat()))
-                self._mirror = Solver(mirrored, self._options)
-            return self._mirror.solve(block)
-        result = self._solve(block, transposed)
-        if not self.matrix.mat.comm.tompi4py().allreduce(np.isfinite(result.sum()), MPI.LAND):
-            raise ComputationError("a solve gave NaN or infinity; check the coefficients")
-        return result
-
-    def _solve(self, block: Array, transposed: bool) -> Array:
-        ksp, sizes = self._ksp, self.matrix.mat.getSizes()[0]
-        columns = np.asfortranarray(block if block.ndim == 2 else block[:, None])
-        result = np.empty_like(columns) if self._direct else np.zeros_like(columns)
-        Solver.count += columns.shape[1]
-        if self._direct and columns.shape[1] > 1:
-            with dense(columns, sizes[1], ksp.comm) as b, dense(result, sizes[1], ksp.comm) as x:
-                (partial(solve_transposed, ksp) if transposed else ksp.matSolve)(b, x)
-            return result
-        for load, solution in zip(columns.T, result.T, strict=True):
-            with vector(load, sizes, ksp.comm) as b, vector(solution, sizes, ksp.comm) as x:
-                (ksp.solveTranspose if transposed else ksp.solve)(b, x)
-            if not self._direct:
-                _check(ksp, "check the PETSc options, and that the system is not singular")
-        return result.reshape(block.shape)
+    def _give_up(self, more: str = "") -> NoReturn:
+        failure = self._method.failure or "a solve did not converge to its equations"
+        if self._options:
+            raise ComputationError(
+                f"{failure}; check that the PETSc options {self._options} suit this system{more}"
+            )
+        raise ComputationError(f"{failure}; check the coefficients, and scale the equations")
 
     def destroy(self) -> None:
         """Free the factorisation and the matrix now: MUMPS holds communicators."""
-        if self._mirror is not None:
-            self._mirror.destroy()
-        self._forget()
-        self._ksp.destroy()
+        self._method.destroy()
         self.matrix.destroy()
-
-
-def _said(error: Exception) -> str:
-    lines = [line.partition("] ")[2] for line in str(error).splitlines()]
-    return " ".join(line for line in lines if line and "() at " not in line)[:200]
-
-
-def _check(ksp: Any, cure: str) -> None:
-    if (reason := ksp.getConvergedReason()) < 0:
-        raise ComputationError(
-            f"a {ksp.getType()} solve did not converge in {ksp.getIterationNumber()} iterations "
-            f"({_REASONS.get(reason, reason)}); {cure}"
-        )
-
-
-class Shell:
-    """A function on arrays as a PETSc matrix or preconditioner."""
-
-    def __init__(self, function: Callable[[Array], Array], shape: tuple[int, ...]) -> None:
-        self.function, self.shape = function, shape
-        self.failure: BaseException | None = None
-
-    def mult(self, _: Any, x: Any, y: Any) -> None:
-        try:
-            y.array[:] = self.function(x.array_r.reshape(self.shape, order="F")).ravel(order="F")
-        except (InputError, ComputationError) as failure:  # PETSc would wrap it in its own error
-            self.failure = failure
-            y.array[:] = np.nan
-
-    apply = mult
-
-    def raise_failure(self) -> None:
-        if self.failure is not None:
-            raise self.failure
-
-
-def conjugate_gradients(
-    comm: MPI.Comm,
-    operator: Callable[[Array], Array],
-    block: Array,
-    tolerance: float,
-    precondition: Callable[[Array], Array] | None = None,
-) -> Array:
-    """Solve with a positive definite shell matrix, for all columns of `block` as one system.
-
-    Repeating a matrix along the diagonal adds no eigenvalues, so this takes no more iterations
-    than one column would, and every product works on a whole block.
-    """
-    sizes = (block.size, comm.allreduce(block.size))
-    shells = [Shell(f, block.shape) for f in (operator, precondition or (lambda x: x))]
-    mat = PETSc.Mat().createPython((sizes, sizes), shells[0], comm=comm)
-    mat.setUp()
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(mat)
-    ksp.setType("cg")
-    ksp.setTolerances(rtol=tolerance, atol=0.0, divtol=1e300, max_it=10_000)
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(shells[1])
-    result = np.zeros(block.size)
-    try:
-        with vector(block.flatten(order="F"), sizes, comm) as b, vector(result, sizes, comm) as x:
-            ksp.solve(b, x)
-        for shell in shells:
-            shell.raise_failure()
-        _check(
-            ksp, "the Hessian is singular or too ill-conditioned; raise the noise or add a prior"
-        )
-    finally:
-        ksp.destroy()
-        mat.destroy()
-    return result.reshape(block.shape, order="F")
-
-
-def solve_transposed(ksp: Any, loads: Any, solutions: Any) -> None:
-    """With MUMPS, on a block. PETSc 3.22 does not pass this request on, so MUMPS is told itself."""
-    factor = ksp.getPC().getFactorMatrix()
-    factor.setMumpsIcntl(9, 0)
-    try:
-        ksp.matSolve(loads, solutions)
-    finally:
-        factor.setMumpsIcntl(9, 1)

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from oed.arrays import Array
+from oed.parallel import gather_rows
 
 
 class Space:
@@ -34,10 +35,10 @@ class Space:
 
     def gather(self, block: Array, everywhere: bool = True) -> Array:
         """Whole vectors in canonical order, on every rank; or on the first, and empty elsewhere."""
-        pieces = (self.comm.allgather if everywhere else self.comm.gather)((self.ids, block))
-        whole = np.empty((self.size if pieces else 0, *block.shape[1:]), dtype=block.dtype)
-        for ids, piece in pieces or ():
-            whole[ids] = piece
+        own = self.ids.astype(np.int64, copy=False)
+        ids, rows = (gather_rows(self.comm, part, everywhere) for part in (own, block))
+        whole = np.empty(rows.shape, rows.dtype)
+        whole[ids] = rows
         return whole
 
     @cached_property
@@ -52,7 +53,7 @@ class Space:
 
     def units(self, ids: Array) -> Array:
         """The unit vectors with these canonical numbers."""
-        return np.asfortranarray(self.ids[:, None] == ids, dtype=float)
+        return (self.ids[:, None] == ids).astype(float)
 
     def dot(self, a: Array, b: Array) -> float:
         return float(self.comm.allreduce(np.vdot(a, b)))

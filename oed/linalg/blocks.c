@@ -1,0 +1,206 @@
+/* Sparse products and triangular solves on blocks of vectors.
+ *
+ * A block is row-major, so that a row's `width` entries fill whole vector registers. Everything
+ * here is one dense product, `multiply`, which finds the rows of its operands through lists.
+ */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+
+typedef double wide __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef double pair __attribute__((vector_size(16), aligned(8)));
+typedef enum { SET, ADD, SUBTRACT } Mode;
+
+/* Responses to point loads decay to subnormal numbers, on which some processors crawl. */
+#if defined(__SSE2__)
+#define FLUSH_TINY unsigned flags = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(flags | 0x8040)
+#define KEEP_TINY __builtin_ia32_ldmxcsr(flags)
+#else
+#define FLUSH_TINY
+#define KEEP_TINY
+#endif
+
+/* out[to[i]] (=, += or -=) the sum over p < depth of a[i * down + p * along] * in[from[p]].
+ * A list that is NULL stands for 0, 1, 2 and so on. */
+typedef struct {
+  Mode mode;
+  const double *a;
+  int64_t down, along, depth;
+  const double *in;
+  const int32_t *from;
+  double *out;
+  const int32_t *to;
+  int64_t width;
+  const double *next; /* as many entries as `a` has, which are fetched meanwhile; or NULL */
+} Product;
+
+/* A tile of `rows` by `count` registers of the result, which stays in registers. */
+#define TILE(name, type)                                                                    \
+  INLINE void name(const Product m, int64_t row, int64_t column, int rows, int count) {     \
+    type sum[4][4];                                                                         \
+    UNROLL for (int i = 0; i < rows; i++)                                                   \
+      UNROLL for (int v = 0; v < count; v++) sum[i][v] = (type){0};                         \
+    const double *a = m.a + row * m.down;                                                   \
+    for (int64_t p = 0; p < m.depth; p++, a += m.along) {                                   \
+      if (m.next) __builtin_prefetch(m.next + row * m.depth + p * rows);                    \
+      const type *in = (const type *)(m.in + (m.from ? m.from[p] : p) * m.width + column);  \
+      UNROLL for (int i = 0; i < rows; i++)                                                 \
+        UNROLL for (int v = 0; v < count; v++) sum[i][v] += a[i * m.down] * in[v];           \
+    }                                                                                       \
+    UNROLL for (int i = 0; i < rows; i++) {                                                 \
+      type *out = (type *)(m.out + (m.to ? m.to[row + i] : row + i) * m.width + column);    \
+      UNROLL for (int v = 0; v < count; v++)                                                \
+        out[v] = m.mode == SET ? sum[i][v]                                                  \
+                               : m.mode == ADD ? out[v] + sum[i][v] : out[v] - sum[i][v];   \
+    }                                                                                       \
+  }
+TILE(wide_tile, wide)
+TILE(pair_tile, pair)
+TILE(single_tile, double)
+
+/* Eight sums keep the arithmetic units busy, and with more the compiler runs out of registers. */
+INLINE void strip(const Product m, int64_t row, int rows) {
+  int64_t c = 0;
+  for (; rows <= 2 && c + 4 * LANES <= m.width; c += 4 * LANES) wide_tile(m, row, c, rows, 4);
+  for (; c + 2 * LANES <= m.width; c += 2 * LANES) wide_tile(m, row, c, rows, 2);
+  if (c + LANES <= m.width) wide_tile(m, row, c, rows, 1), c += LANES;
+  for (; c + 2 <= m.width; c += 2) pair_tile(m, row, c, rows, 1);
+  if (c < m.width) single_tile(m, row, c, rows, 1);
+}
+
+INLINE void multiply(const Product m, int64_t rows) {
+  int64_t row = 0;
+  for (; row + 4 <= rows; row += 4) strip(m, row, 4);
+  if (rows - row >= 2) strip(m, row, 2), row += 2;
+  if (rows - row == 1) strip(m, row, 1);
+}
+
+/* A matrix in compressed sparse rows. */
+typedef struct {
+  const int32_t *start, *column;
+  const double *entry;
+} Rows;
+
+/* The transpose, in arrays of the same kind. `t_start` has room for columns + 2, and is zero. */
+void transpose(int64_t rows, int64_t columns, const int32_t *start, const int32_t *column,
+               const double *entry, int32_t *t_start, int32_t *t_column, double *t_entry) {
+  for (int64_t p = 0; p < start[rows]; p++) t_start[column[p] + 2]++;
+  for (int64_t j = 2; j <= columns; j++) t_start[j] += t_start[j - 1];
+  for (int64_t i = 0; i < rows; i++)
+    for (int64_t p = start[i]; p < start[i + 1]; p++) {
+      int64_t place = t_start[column[p] + 1]++;
+      t_column[place] = i, t_entry[place] = entry[p];
+    }
+}
+
+INLINE void row_times(Mode mode, Rows matrix, int64_t i, const double *x, double *out, int64_t width) {
+  int64_t first = matrix.start[i], depth = matrix.start[i + 1] - first;
+  Product m = {mode, matrix.entry + first, 0, 1, depth, x, matrix.column + first, out, NULL, width};
+  strip(m, 0, 1);
+}
+
+/* out = matrix x + plus, where `plus` may be `out`, or NULL for zero. */
+void product(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
+             int64_t width, const double *x, const double *plus, double *out) {
+  FLUSH_TINY;
+  Rows matrix = {start, column, entry};
+  if (!plus && width == 1) {
+    for (int64_t i = 0; i < rows; i++) row_times(SET, matrix, i, x, out + i, 1);
+  } else if (!plus) {
+    for (int64_t i = 0; i < rows; i++) row_times(SET, matrix, i, x, out + i * width, width);
+  } else {
+    for (int64_t i = 0; i < rows; i++) {
+      if (plus != out) memcpy(out + i * width, plus + i * width, 8 * width);
+      row_times(ADD, matrix, i, x, out + i * width, width);
+    }
+  }
+  KEEP_TINY;
+}
+
+INLINE void sum_sizes(int64_t rows, Rows matrix, int64_t width, const double *x, const double *b,
+                      double *restrict row, double *restrict sizes) {
+  for (int64_t i = 0; i < rows; i++) {
+    double scale = 0;
+    for (int64_t p = matrix.start[i]; p < matrix.start[i + 1]; p++) scale += fabs(matrix.entry[p]);
+    const double weight = 1 / scale, *load = b + i * width, *solution = x + i * width;
+    row_times(SET, matrix, i, x, row, width);
+    for (int64_t c = 0; c < width; c++) {
+      sizes[c] += weight * fabs(load[c] - row[c]);
+      sizes[width + c] += weight * fabs(load[c]);
+      sizes[2 * width + c] += fabs(solution[c]);
+    }
+  }
+}
+
+/* Each column's 1-norms of b - matrix x, of b and of x, in the first three of four rows of
+ * `sizes`, which must be zero. Each equation is scaled so that its coefficients have norm 1. */
+void residual_sizes(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
+                    int64_t width, const double *x, const double *b, double *sizes) {
+  FLUSH_TINY;
+  Rows matrix = {start, column, entry};
+  if (width == 1) sum_sizes(rows, matrix, 1, x, b, sizes + 3, sizes);
+  else sum_sizes(rows, matrix, width, x, b, sizes + 3 * width, sizes);
+  KEEP_TINY;
+}
+
+/* The factors L D U are a sequence of panels, as supernodes.c makes them. */
+typedef struct {
+  int64_t rows, pivots, below, inverse, entries;
+} Panel;
+
+INLINE void prefetch_rows(const double *x, const int32_t *rows, int64_t count, int64_t width) {
+  for (int64_t i = 0; i < count; i++)
+    for (int64_t c = 0; c < width; c += 8) __builtin_prefetch(x + rows[i] * width + c, 1);
+}
+
+/* How far ahead of a panel's entries to fetch the next. */
+INLINE int64_t lead(const Panel *panel) {
+  int64_t entries = panel->pivots * panel->below;
+  return entries > 512 ? entries : 512;
+}
+
+INLINE void substitute(int64_t count, const Panel *panels, const int32_t *rows, const double *lower,
+                       const double *inverses, const double *upper, int64_t transposed,
+                       int64_t width, double *x, double *restrict held) {
+  for (const Panel *panel = panels; panel < panels + count; panel++) {
+    const int32_t *own = rows + panel->rows;
+    const int64_t k = panel->pivots;
+    if (width > 4 && panel + 2 < panels + count) prefetch_rows(x, rows + panel[2].rows, panel[2].pivots, width);
+    int64_t any = 0;
+    for (int64_t i = 0; i < k; i++)
+      for (int64_t c = 0; c < width; c++) any |= (held[i * width + c] = x[own[i] * width + c]) != 0;
+    if (!any) continue;
+    multiply((Product){SET, inverses + panel->inverse, transposed ? 1 : k, transposed ? k : 1, k,
+                       held, NULL, x, own, width}, k);
+    multiply((Product){SUBTRACT, lower + panel->entries, k, 1, k, held, NULL, x, own + k, width, lower + panel->entries + lead(panel)},
+             panel->below);
+  }
+  for (const Panel *panel = panels + count; panel-- > panels;) {
+    const int32_t *own = rows + panel->rows;
+    const int64_t k = panel->pivots;
+    if (width > 4 && panel - 2 >= panels) prefetch_rows(x, rows + panel[-2].rows, panel[-2].pivots, width);
+    multiply((Product){SUBTRACT, upper + panel->entries, 1, k, panel->below, x, own + k, x, own,
+                       width, upper + panel->entries - lead(panel)}, k);
+  }
+}
+
+/* x <- (L D U)^-1 x. For the transpose, `lower` and `upper` change places.
+ * `held` has room for a panel's pivot rows of x. */
+void solve(int64_t count, const Panel *panels, const int32_t *rows, const double *lower,
+           const double *inverses, const double *upper, int64_t transposed, int64_t width,
+           double *x, double *held) {
+  FLUSH_TINY;
+  if (width == 1) substitute(count, panels, rows, lower, inverses, upper, transposed, 1, x, held);
+  else substitute(count, panels, rows, lower, inverses, upper, transposed, width, x, held);
+  KEEP_TINY;
+}

@@ -1,0 +1,100 @@
+"""The compiled kernels, and the arrays that they work on."""
+
+import functools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oed import native
+from oed.arrays import Array
+
+_CACHE_LINE = 64
+
+
+class Rows(NamedTuple):
+    """A matrix in compressed sparse rows, with 32-bit indices."""
+
+    starts: Array
+    columns: Array
+    entries: Array
+
+    @classmethod
+    def of(cls, starts: Array, columns: Array, entries: Array) -> "Rows":
+        return cls(np.asarray(starts, np.int32), np.asarray(columns, np.int32), entries)
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1
+
+    def transposed(self, columns: int) -> "Rows":
+        """The transpose of a matrix with so many `columns`."""
+        starts, count = np.zeros(columns + 2, np.int32), len(self.entries)
+        result = Rows(starts[:-1], np.empty(count, np.int32), np.empty(count))
+        kernel("blocks").transpose(self.size, columns, *self, *result)
+        return result
+
+
+@functools.cache
+def kernel(name: str) -> Any:
+    """The functions of a C file in this folder, or None if it cannot be compiled."""
+    return native.load(Path(__file__).with_name(f"{name}.c"))
+
+
+def empty_block(rows: int, width: int) -> Array:
+    """A row-major block. A large one starts on a cache line, so that no load straddles two."""
+    if rows * width < 4096:
+        return np.empty((rows, width))
+    room = np.empty(rows * width + _CACHE_LINE // 8)
+    return room[-room.ctypes.data % _CACHE_LINE // 8 :][: rows * width].reshape(rows, width)
+
+
+def row_major(block: Array) -> Array:
+    """`block`, or a single vector, as the kernels need it. It is copied only if it has to be."""
+    block = block if block.ndim == 2 else block[:, None]
+    return block if block.flags.c_contiguous and block.dtype == float else copied(block)
+
+
+def column_major(block: Array) -> Array:
+    """`block`, or a single vector, as PETSc needs it. It is copied only if it has to be."""
+    block = block if block.ndim == 2 else block[:, None]
+    if block.flags.f_contiguous and block.dtype == float:
+        return block
+    copy = np.empty(block.shape, order="F")
+    copy_in_strips(block, copy)
+    return copy
+
+
+def copied(block: Array) -> Array:
+    """A row-major copy."""
+    copy = empty_block(*block.shape)
+    if block.flags.c_contiguous:
+        copy[:] = block
+    else:
+        copy_in_strips(block, copy)
+    return copy
+
+
+def copy_in_strips(source: Array, target: Array) -> None:
+    """Copy between memory orders, in strips that stay in the cache."""
+    step = max(2**14 // max(source.shape[1], 1), 64)
+    for start in range(0, len(source), step):
+        target[start : start + step] = source[start : start + step]
+
+
+def product(matrix: Rows, block: Array, plus: Array | None = None) -> Array:
+    """matrix @ block + plus, as a row-major block."""
+    block = row_major(block)
+    result = empty_block(matrix.size, block.shape[1])
+    if plus is not None:
+        plus = row_major(plus)
+        assert plus.shape == result.shape
+    kernel("blocks").product(matrix.size, *matrix, block.shape[1], block, plus, result)
+    return result
+
+
+def residual_sizes(matrix: Rows, solutions: Array, loads: Array) -> Array:
+    """(3, width): the 1-norms of the residuals, loads and solutions, with each row scaled to 1."""
+    sizes = np.zeros((4, loads.shape[1]))
+    kernel("blocks").residual_sizes(matrix.size, *matrix, loads.shape[1], solutions, loads, sizes)
+    return sizes[:3]

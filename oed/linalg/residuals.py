@@ -1,0 +1,49 @@
+"""How well solutions meet their equations, in a measure that no choice of units can hide from."""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from oed.arrays import Array
+from oed.linalg.matrices import Matrix, summed, vector
+
+
+def row_sums(starts: Array, values: Array) -> Array:
+    """The sum of `values` over each row of a matrix in compressed sparse rows."""
+    return np.add.reduceat(np.append(values, 0.0), starts[:-1]) * (np.diff(starts) > 0)
+
+
+class Residuals:
+    """Sizes of residuals, for each field on its own, with each equation scaled to norm 1.
+
+    Attributes:
+        alone: the rows that hold one entry, such as those of fixed values. They count as a field.
+    """
+
+    def __init__(self, matrix: Matrix, fields: Array | None) -> None:
+        mat, self._matrix = matrix.mat, matrix
+        self._comm = mat.comm.tompi4py()
+        starts, columns, entries = mat.getValuesCSR()
+        scale = row_sums(starts, np.abs(entries))
+        self.alone = (scale == np.abs(matrix.diagonal())) & (scale > 0)
+        labels = np.where(self.alone, 0, 1 if fields is None else 1 + fields)
+        count = self._comm.allreduce(int(labels.max(initial=1)), MPI.MAX) + 1
+        self._rows = (labels == np.arange(count)[:, None]) / np.where(scale > 0, scale, 1.0)
+        self._columns = np.empty_like(self._rows)
+        sizes = mat.getSizes()
+        absolute = PETSc.Mat().createAIJ(
+            sizes, csr=(starts, columns, np.abs(entries)), comm=mat.comm
+        )
+        for row, column in zip(self._rows, self._columns, strict=True):
+            with vector(row, sizes[0], mat.comm) as x, vector(column, sizes[1], mat.comm) as y:
+                absolute.multTranspose(x, y)
+        absolute.destroy()
+
+    def sizes(self, solutions: Array, loads: Array) -> Array:
+        """(3, fields, width): the 1-norms of b - A x, of b, and of |A| |x|."""
+        work = self._matrix @ solutions
+        work -= loads
+        residual = self._rows @ np.abs(work, out=work)
+        load = self._rows @ np.abs(loads, out=work)
+        terms = self._columns @ np.abs(solutions, out=work)
+        return summed(self._comm, np.stack([residual, load, terms]))
