@@ -6,19 +6,20 @@ Where, and how carefully, should one measure to estimate a diffusivity and a dri
 from dataclasses import replace
 
 import numpy as np
-from drawing import Gallery
+from drawing import Gallery, sized
 from thesis_plots import draw_design, draw_gain, draw_history, panels
 from thesis_problems import convection, merge_distance
 
 import oed
 
 gallery = Gallery("thesis_convection")
-models = {level: oed.reduce(convection(level)) for level in range(5, 10)}
-reduced, nodes = models[9], models[9].candidates.positions
+FINEST, STEPS = sized((9, 400), (6, 10))
+models = {level: oed.reduce(convection(level)) for level in range(5, FINEST + 1)}
+reduced, nodes = models[FINEST], models[FINEST].candidates.positions
 
 # Figure 4.1. At the optimum the gain is nowhere above the penalty, and equals it at the sensors.
 best = oed.weigh(reduced, penalty=1)
-merged = oed.weigh(reduced, penalty=1, merge_distance=merge_distance(9))
+merged = oed.weigh(reduced, penalty=1, merge_distance=merge_distance(FINEST))
 weights = np.bincount(best.indices, best.weights, len(nodes))
 figure, axes = panels(1, 2, 3.6)
 draw_design(axes[0], merged, f"objective {best.objective:.4f}")
@@ -42,7 +43,7 @@ figure, axes = panels(1, 3)
 for panel, (name, design) in zip(axes, designs.items(), strict=True):
     if name != "even":
         model = reduced if name == "optimal" else stressed
-        design = oed.weigh(model, total_weight=total, merge_distance=merge_distance(9))
+        design = oed.weigh(model, total_weight=total, merge_distance=merge_distance(FINEST))
     draw_design(panel, design, name)
 gallery.figure("figure-4.2", figure)
 gallery.table(
@@ -61,7 +62,7 @@ figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", 
 gallery.figure("figure-4.3", figure)
 
 # Figures 4.4 and 4.5: one point a step, with (+PP) and without the removal of points.
-common = {"penalty": 1, "points_per_step": 1, "max_iterations": 400}
+common = {"penalty": 1, "points_per_step": 1, "max_iterations": STEPS}
 by_step, (residuals, supports) = panels(1, 2, 3.8)
 by_time, (seconds,) = panels(1, 1, 4.2)
 rows = []

@@ -6,7 +6,7 @@ How fast does the optimal design settle as the mesh is refined? Level 10 stands 
 from dataclasses import replace
 
 import numpy as np
-from drawing import Gallery
+from drawing import Gallery, sized
 from thesis_plots import draw_design, draw_gain, panels
 from thesis_problems import merge_distance, two_sources
 
@@ -15,14 +15,15 @@ import oed
 gallery = Gallery("thesis_convergence")
 
 # Merging makes sure that the limit has one point for each sensor.
-limit = oed.weigh(oed.reduce(two_sources(10)), penalty=1, merge_distance=merge_distance(10))
+FINEST = sized(10, 7)
+limit = oed.weigh(oed.reduce(two_sources(FINEST)), penalty=1, merge_distance=merge_distance(FINEST))
 
 
 def normalised(design):
     return replace(design, weights=design.weights / design.weights.sum())
 
 
-levels, errors, rows = np.arange(2, 10), [], []
+levels, errors, rows = np.arange(2, FINEST), [], []
 for level in levels:
     reduced = oed.reduce(two_sources(level))
     design = oed.weigh(reduced, penalty=1)
@@ -41,7 +42,7 @@ for level in levels:
         }
     )
     rows.append([level, f"{design.objective:.5f}", len(design.names)])
-rows.append([10, f"{limit.objective:.5f}", len(limit.names)])
+rows.append([FINEST, f"{limit.objective:.5f}", len(limit.names)])
 gallery.table("levels", ["level", "objective", "sensors"], rows)
 
 # Figure 4.8, at level 9.
@@ -55,7 +56,7 @@ gallery.figure("figure-4.8", figure)
 # Figures 4.9 and 4.10. Theory gives the order 2 for the objective, and 1 for all the rest.
 h, names, orders = np.sqrt(2) / 2.0**levels, list(errors[0]), []
 for title, shown in [("figure-4.9", names[:4]), ("figure-4.10", names[4:])]:
-    figure, axes = panels(1, len(shown), 2.6)
+    figure, axes = panels(len(shown) // 2, 2, 3.0)
     for panel, name in zip(axes, shown, strict=True):
         error, theory = np.array([each[name] for each in errors]), 1 + (name == "objective")
         line = np.exp(np.mean(np.log(error / h**theory))) * h**theory
@@ -65,4 +66,4 @@ for title, shown in [("figure-4.9", names[:4]), ("figure-4.10", names[4:])]:
         panel.legend()
         orders.append([name, theory, f"{np.polyfit(np.log(h), np.log(error), 1)[0]:.2f}"])
     gallery.figure(title, figure)
-gallery.table("orders", ["error in", "order in theory", "fitted to levels 2 to 9"], orders)
+gallery.table("orders", ["error in", "order in theory", "fitted"], orders)

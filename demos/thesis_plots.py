@@ -2,9 +2,11 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+from drawing import PAGE_WIDTH
 
 
 def panels(rows, columns, size=3.0):
+    size = min(size, (PAGE_WIDTH - 0.3) / columns)
     figure, axes = plt.subplots(rows, columns, figsize=(size * columns + 0.3, size * rows))
     return figure, np.ravel(axes)
 
@@ -46,7 +48,7 @@ def draw_gain(axes, nodes, gain):
         colors=["0.6", "0.3", "C0", "C3"],
         linewidths=0.9,
     )
-    axes.clabel(lines, fontsize=7)
+    axes.clabel(lines, fontsize=9)
     axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", title=f"gain, at most {gain.max():.9f}")
 
 

@@ -4,18 +4,19 @@ Sensors for a distributed source, as their cost, the prior's smoothness and its 
 """
 
 import numpy as np
-from drawing import Gallery
+from drawing import Gallery, sized
 from thesis_plots import draw_design, draw_field, panels
 from thesis_problems import merge_distance, sine_prior, source_field, with_prior
 
 import oed
 
 gallery, rng = Gallery("thesis_source"), np.random.default_rng(5)
+LEVEL, MOST, SOME = sized((8, 20, 12), (5, 5, 4))
 
 # One reduction with 20 by 20 modes serves every prior below.
-modes = oed.reduce(source_field(8, 20, s=None))
+modes = oed.reduce(source_field(LEVEL, MOST, s=None))
 nodes = modes.candidates.positions
-coarse = np.flatnonzero((np.round(nodes * 256) % 4 == 0).all(axis=1))  # enough for a picture
+coarse = np.flatnonzero((np.round(nodes * 2**LEVEL) % 4 == 0).all(axis=1))  # enough for a picture
 pixels = nodes[coarse]
 
 
@@ -26,8 +27,8 @@ def sources(N):
 
 
 # Figure 5.1: a source drawn from the prior, its state, and two more draws.
-states, draws = with_prior(modes, 20, 2).G[:, 0], rng.standard_normal((400, 3))
-fields, true_state = (sources(20) @ draws).T, states @ draws[:, 0]
+states, draws = with_prior(modes, MOST, 2).G[:, 0], rng.standard_normal((MOST**2, 3))
+fields, true_state = (sources(MOST) @ draws).T, states @ draws[:, 0]
 scale = np.abs(fields[0]).max()
 figure, axes = panels(2, 2)
 draw_field(axes[0], pixels, fields[0], "true source", scale)
@@ -38,24 +39,26 @@ gallery.figure("figure-5.1", figure)
 
 # Figure 5.5: sensors go first where these are large.
 figure, axes = panels(1, 2, 3.4)
-draw_field(axes[0], pixels, (sources(20) ** 2).sum(axis=1), "prior variance of the source")
+draw_field(axes[0], pixels, (sources(MOST) ** 2).sum(axis=1), "prior variance of the source")
 draw_field(axes[1], pixels, (states[coarse] ** 2).sum(axis=1), "prior variance of the state")
 gallery.figure("figure-5.5", figure)
 
 # Figures 5.2 to 5.4: cheaper readings give more sensors and a better estimate.
-reduced, rows = with_prior(modes, 12, 2), []
+reduced, rows = with_prior(modes, SOME, 2), []
 for name, penalty in [("5.2", 1), ("5.3", 1e-3), ("5.4", 1e-5)]:
     design = oed.weigh(reduced, penalty=penalty)
-    merged = oed.weigh(reduced, penalty=penalty, merge_distance=merge_distance(8))
+    merged = oed.weigh(reduced, penalty=penalty, merge_distance=merge_distance(LEVEL))
     noise_std = 1 / np.sqrt(design.weights)
     values = rng.normal(true_state[design.indices], noise_std)
     mean = reduced.given(oed.Readings(values, design.indices, noise_std=noise_std)).estimate()
     covariance = np.linalg.inv(np.eye(len(mean)) + design.rows.T @ design.rows)
-    shown = np.vstack([mean, rng.multivariate_normal(mean, covariance, 2)]) @ sources(12).T
-    figure, axes = panels(2, 2)
+    shown = np.vstack([mean, rng.multivariate_normal(mean, covariance, 2)]) @ sources(SOME).T
+    figure, axes = panels(3, 2, 3.2)
     draw_design(axes[0], merged, f"penalty {penalty:g}: {len(merged.names)} sensors")
-    for panel, field, title in zip(axes[1:], shown, ["estimate", "draw", "draw"], strict=True):
-        draw_field(panel, pixels, field, title, max(scale, np.abs(shown).max()))
+    pictures = {"true source": fields[0], "estimate": shown[0], "a draw": shown[1]}
+    pictures |= {"another draw": shown[2], "estimate less truth": shown[0] - fields[0]}
+    for panel, (title, field) in zip(axes[[2, 3, 4, 5, 1]], pictures.items(), strict=True):
+        draw_field(panel, pixels, field, title, np.abs([*pictures.values()]).max())
     gallery.figure(f"figure-{name}", figure)
     error = np.linalg.norm(shown[0] - fields[0]) / np.linalg.norm(fields[0])
     counts = [len(design.names), len(merged.names)]
@@ -67,8 +70,10 @@ gallery.table("penalties", header, rows)
 rows = []
 for name, s in [("5.6", 1.6), ("5.7", 2)]:
     figure, axes = panels(2, 2)
-    for panel, N in zip(axes, [5, 10, 15, 20], strict=True):
-        design = oed.weigh(with_prior(modes, N, s), penalty=0.01, merge_distance=merge_distance(8))
+    for panel, N in zip(axes, sized([5, 10, 15, 20], [5]), strict=False):
+        design = oed.weigh(
+            with_prior(modes, N, s), penalty=0.01, merge_distance=merge_distance(LEVEL)
+        )
         last = design.details["history"][-1]  # on the nodes, before merging
         draw_design(panel, design, f"s = {s}, N = {N}: objective {last['objective']:.2f}")
         rows.append([s, N, f"{last['objective']:.4f}", last["support"], len(design.names)])

@@ -95,7 +95,7 @@ def _misfit(
     problem: Problem, readings: Readings, regulariser: TotalVariation | None, dynamics: Dynamics
 ) -> float:
     problem, taken = prepared(problem, readings, dynamics)
-    best = minimise(problem, taken, regulariser and Variation(problem, regulariser))
+    best = minimise(problem, taken, Variation(problem, regulariser) if regulariser else None)
     with problem.model.linearize(best.unknown, taken.steps) as solution:
         fitted = Jacobian(solution, taken.sets).values()[taken.places]
     return float(np.mean(taken.noise.whiten(fitted - taken.values) ** 2))

@@ -158,7 +158,7 @@ def _earlier_estimate(problem: Problem, readings: Readings, monitor: Monitor) ->
         earlier = _only(readings, np.flatnonzero(~np.isclose(readings.times, latest, 1e-9, 0)))
     if not isinstance(earlier, Readings):
         return problem.mean
-    variation = monitor.regulariser and Variation(problem, monitor.regulariser)
+    variation = Variation(problem, monitor.regulariser) if monitor.regulariser else None
     return minimise(problem, problem.take(earlier), variation).unknown
 
 

@@ -72,7 +72,7 @@ class Sketch:
             1 / noise, linearized.offered_count // len(noise)
         )
 
-    def respond(self, tall: Array, label: str) -> Array:
+    def respond(self, tall: Array, label: str | None) -> Array:
         return self.linearized.respond(self.factor, self.jacobian, tall, label)
 
     def start_from(self, tall: Array) -> Array:
@@ -80,6 +80,18 @@ class Sketch:
         self.basis, coordinates = self.latent.orthonormalise(tall)
         self.seen = self.respond(self.basis, "known directions")
         return coordinates
+
+    def include(self, numbers: Array) -> None:
+        """Add the directions that the readings with these `numbers` see, which makes them exact."""
+        space, latent = self.jacobian.space, self.latent
+        tall = self.workers.generate(
+            lambda k: self.factor.pull(self.jacobian.pull(space.units(numbers[k]))),
+            len(numbers), latent.space, None,
+        )  # fmt: skip
+        for _ in range(2):  # what is left of them is small, so rounding must be removed again
+            latent.project_out(tall, self.basis)
+            tall = latent.orthonormalise(tall)[0]
+        self._append(tall, self.respond(tall, None))
 
     def spectrum(self) -> Array:
         whitened = self._precision * self.seen
@@ -90,7 +102,9 @@ class Sketch:
         self._rounds += 1
         count = min(count, self.most - self.grown)
         self.grown += count
-        directions, moved = self._leading(count)
+        self._append(*self._leading(count))
+
+    def _append(self, directions: Array, moved: Array) -> None:
         # Where the Jacobian has no more rank, the new directions are arbitrary and may overlap.
         for _ in range(2):
             moved = moved - self.seen @ self.latent.project_out(directions, self.basis)
