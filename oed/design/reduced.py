@@ -32,6 +32,8 @@ class Target:
         weights: (q,), factors on the components before a criterion is taken; None for 1.
         resolution: the smallest standard deviation that criterion D tells from zero.
         mixed_units: whether the components of "points" may have different units.
+        nuisance: (r, h), for a field beside other unknowns: S such that z has the covariance S S'
+            once the field is known. None if the field is all of z.
     """
 
     kind: str
@@ -43,6 +45,7 @@ class Target:
     weights: Array | None = None
     resolution: float | None = None
     mixed_units: bool = False
+    nuisance: Array | None = None
 
     def weighted(self, weights: ArrayLike | None, resolution: float | None = None) -> "Target":
         """The same goal with other `weights`, (q,), and another `resolution`."""
@@ -140,13 +143,12 @@ class ReducedModel:
         """
         counts, times = schedule.counts, schedule.times
         even = not len(counts) or bool((counts == counts[0]).all())
-        shape = (len(counts), int(counts.max(initial=1))) if even else (schedule.size,)
+        each = int(counts.max(initial=1))
+        shape = (len(counts), each) if even else (schedule.size,)
         shared = even
         if times is not None:
-            shared = (
-                even and len(times) > 0 and bool((times.reshape(shape) == times[: shape[1]]).all())
-            )
-            times = times[: shape[1]] if shared else np.unique(times)
+            shared = even and len(times) > 0 and bool((times.reshape(shape) == times[:each]).all())
+            times = times[:each] if shared else np.unique(times)
         details = schedule.channels, schedule.noise_scale, schedule.positions
         layout = None if shared and all(part is None for part in details) else schedule
         G = np.ascontiguousarray(rows).reshape(*shape, rows.shape[1])

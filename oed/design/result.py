@@ -1,38 +1,43 @@
 """A design with all that is known about it."""
 
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from oed.arrays import Array
-from oed.design.criteria import (
-    Criterion,
-    Indices,
-    correlation_of,
-    is_determined,
-    scale_by_noise,
-    stack,
-    wide_prior,
-)
-from oed.design.reduced import ReducedModel
-from oed.design.terms import Root, flatten
+from oed.design.blocks import Indices
+from oed.design.criteria import Criterion
+from oed.design.scenarios import Model, Scenarios
+from oed.design.spread import Spread as Spread
+from oed.design.spread import design_rows as design_rows
+from oed.design.truncation import truncation_error
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """Chosen sensors and their worth. A value that is undefined is None.
 
     Attributes:
-        indices: the sensors' places among the candidates; None for free positions.
-        value, prior_value: the criterion with these sensors and with none. Lower is better.
+        names: of the k sensors. One that is taken twice is listed twice. Existing sensors count
+            in every value, but are not listed.
+        positions: (k, dimension), where they are known.
+        weights: (k,), each sensor's factor on the precision of its readings.
+        indices: (k,), the sensors' places among the candidates; None for free positions.
+        criterion: "A" or "D".
+        method: that chose the design.
+        value: of the criterion with these sensors. Lower is better.
+        prior_value: of the criterion without them.
         objective: `value`, plus the penalty on the total weight if there is one.
         bound: no allowed design has a lower objective.
         bound_scope: "all"; "nodes" if the bound covers only positions at nodes; "estimated" if
             it rests on a random estimate of a low-rank model's error.
         error: that estimate, for `value`.
-        goal_std: of each component of the goal after these sensors, without goal weights.
-        rows: (k T, r), what the design reads of z, scaled to unit noise.
+        goal_std: (q,), of each component of the goal after these sensors, without goal weights.
+            Over scenarios, it is the root of the mean variance.
+        rows: (p, r), what these and the existing sensors read of z, scaled to unit noise. Over
+            scenarios, those of the first.
         details: what the method found on the way, such as the value for each budget.
     """
 
@@ -48,9 +53,9 @@ class Design:
     bound: float | None = None
     bound_scope: str | None = None
     error: float = 0.0
-    goal_std: Array | None = field(default=None, repr=False)
-    rows: Array | None = field(default=None, repr=False)
-    details: dict[str, Any] = field(default_factory=dict, repr=False)
+    goal_std: Array | None = None
+    rows: Array | None = None
+    details: dict[str, Any] = field(default_factory=dict)
 
     @property
     def proven(self) -> bool:
@@ -60,11 +65,50 @@ class Design:
         return bool(self.objective - self.bound <= 1e-9 * abs(self.objective))
 
     def bounded(self, bound: float | None, scope: str = "all") -> "Design":
-        """With a bound that was found on the reduced model, less that model's error."""
+        """The design with a `bound` from the reduced model, less that model's error."""
         if bound is None or self.objective is None or not np.isfinite(bound):
+            return self
+        # A bound well above a value that was reached is wrong, and must not pass for a proof.
+        if (
+            bound - self.objective
+            > 1e-6 * (abs(self.objective) + (self.criterion == "D")) + self.error
+        ):
             return self
         bound = float(min(bound, self.objective)) - self.error
         return replace(self, bound=bound, bound_scope="estimated" if self.error else scope)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.names[:8]) + f", ... ({len(self.names)} in all)" * (
+            len(self.names) > 8
+        )
+        value = "undefined" if self.value is None else f"{self.value:.6g}"
+        bound = "" if self.bound is None else f", bound {self.bound:.6g}"
+        return (
+            f"Design([{names}], {self.criterion} = {value}{', proven' if self.proven else bound})"
+        )
+
+    def table(self) -> Any:
+        """A row for each sensor, as a dict of columns that prints aligned and feeds pandas."""
+        return display().table(display().of_design(self))
+
+    def plot(self, model: Model | None = None) -> Any:
+        """Draw the sensors, and the value for each budget.
+
+        Args:
+            model: the one that the design is for, to show the other candidates and the goal too.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        return display().plot(display().of_design(self, model))
+
+    def _repr_html_(self) -> str:
+        return str(display().html(display().of_design(self)))
+
+
+def display() -> Any:
+    """The module that draws results. It lies in a higher layer, and loads only when it is used."""
+    return import_module("oed.report.display")
 
 
 def meets(design: Design, tolerance: float) -> bool:
@@ -72,63 +116,34 @@ def meets(design: Design, tolerance: float) -> bool:
     return design.value is not None and design.error <= tolerance * abs(design.value)
 
 
-def design_rows(reduced: ReducedModel, chosen: Indices, weights: Array | None = None) -> Array:
-    """What a design reads of z, scaled to independent unit noise."""
-    chosen, candidates = np.asarray(chosen, dtype=int), reduced.candidates
-    rows = scale_by_noise(
-        reduced.G[chosen], candidates.noise_std[chosen], candidates.correlation, reduced.times
-    )
-    noise = correlation_of(reduced)
-    noise = noise and replace(noise, positions=noise.positions[chosen])
-    return stack(rows, np.arange(len(chosen)), weights, noise)
+def defined(model: Model, value: float, chosen: Indices, failures: int = 0) -> float | None:
+    """`value`, unless the sensors `chosen` can leave the goal undetermined for want of a prior."""
+    for reduced in (each for each in Scenarios.of(model).models if not each.has_prior):
+        for lost in Criterion.ways_to_lose(len(chosen), failures):
+            if not Spread(reduced, design_rows(reduced, np.delete(chosen, lost))).determines_goal():
+                return None
+    return float(value)
 
 
-class Spread:
-    """The posterior spread of z after the past readings and `rows`."""
-
-    def __init__(self, reduced: ReducedModel, rows: Array) -> None:
-        self._target = reduced.target
-        if reduced.past is not None:
-            rows = np.vstack([reduced.past, rows])
-        self._widen = None if reduced.has_prior else wide_prior(rows)
-        self._root = Root(self._widened(rows))
-
-    def _widened(self, matrix: Array) -> Array:
-        return matrix if self._widen is None else matrix @ self._widen
-
-    def of(self, matrix: Array) -> Array:
-        """A factor of the covariance of `matrix` z, with NaN in rows that stay undetermined."""
-        matrix = self._widened(matrix)
-        factor = self._root(matrix)
-        if self._widen is not None:
-            factor[~is_determined(matrix, self._root)] = np.nan
-        return factor
-
-    def goal_variances(self) -> Array:
-        variances = (self.of(self._target.Q) ** 2).sum(axis=1)
-        unseen = self._target.unseen
-        return variances if unseen is None else variances + np.diag(unseen)
-
-    def goal_std(self) -> Array | None:
-        return None if self._target.kind == "field" else np.sqrt(self.goal_variances())
-
-    def determines_goal(self) -> bool:
-        if self._widen is None:
-            return True
-        weights = self._target.weights
-        missing = np.isnan(self.goal_variances())
-        return not (missing if weights is None else missing[weights > 0]).any()
-
-
-def defined(reduced: ReducedModel, value: float, chosen: Indices) -> float | None:
-    """`value`, unless the sensors `chosen` leave the goal undetermined for want of a prior."""
-    if reduced.has_prior or Spread(reduced, design_rows(reduced, chosen)).determines_goal():
-        return float(value)
-    return None
+def true_values(
+    model: Model, criterion: Criterion, chosen: Array, weights: Array | None = None
+) -> Array:
+    """(S,), a design's value in each scenario, with no stand-in prior. Infinite if undefined."""
+    scenarios = Scenarios.of(model)
+    if scenarios.has_prior:
+        return criterion.values(chosen, weights)
+    losses = criterion.losses(len(chosen))
+    values = criterion.without(chosen, losses, weights)
+    for number, lost in enumerate(losses):
+        left = np.delete(chosen, lost), None if weights is None else np.delete(weights, lost)
+        for reduced, own in zip(scenarios.models, values, strict=True):
+            spread = Spread(reduced, design_rows(reduced, *left))
+            own[number] = spread.without_stand_in(criterion.name, own[number])
+    return values.max(axis=1)
 
 
 def describe(
-    reduced: ReducedModel,
+    model: Model,
     criterion: Criterion,
     chosen: Indices,
     weights: Array | None,
@@ -136,10 +151,35 @@ def describe(
     **details: Any,
 ) -> Design:
     """Work out all that a result says of the sensors `chosen`."""
-    chosen, candidates = np.asarray(chosen, dtype=int), reduced.candidates
-    rows = design_rows(reduced, chosen, weights)
-    spread = Spread(reduced, rows)
-    value = criterion.value(chosen, weights) if spread.determines_goal() else None
+    chosen, candidates, scenarios = (
+        np.asarray(chosen, dtype=int),
+        model.candidates,
+        Scenarios.of(model),
+    )
+    after, before = (
+        true_values(model, criterion, chosen, weights),
+        true_values(model, criterion, chosen[:0]),
+    )
+    rows = [design_rows(reduced, chosen, weights) for reduced in scenarios.models]
+    stds = [Spread(*pair).goal_std() for pair in zip(scenarios.models, rows, strict=True)]
+    variances = scenarios.mean([None if std is None else std**2 for std in stds])
+    errors = [
+        truncation_error(reduced, criterion.name, chosen, weights, criterion.failures)
+        for reduced in scenarios.models
+    ]
+    if isinstance(model, Scenarios):
+        details["over"] = "worst" if criterion.sharpness else "mean"
+        details["scenarios"] = [
+            {"name": name, "probability": float(p), "value": _finite(a), "prior_value": _finite(b)}
+            for name, p, a, b in zip(model.names, model.probabilities, after, before, strict=True)
+        ]
+    if criterion.failures:
+        intact = true_values(model, criterion.intact, chosen, weights)
+        details |= {
+            "failures": criterion.failures,
+            "value_intact": _finite(criterion.combine(intact)),
+        }
+    value = _finite(criterion.combine(after))
     return Design(
         names=tuple(candidates.names[index] for index in chosen),
         positions=None if candidates.positions is None else candidates.positions[chosen],
@@ -148,72 +188,14 @@ def describe(
         criterion=criterion.name,
         method=method,
         value=value,
-        prior_value=defined(reduced, criterion.value([]), []),
+        prior_value=_finite(criterion.combine(before)),
         objective=value,
-        error=truncation_error(reduced, criterion.name, chosen, weights),
-        goal_std=spread.goal_std(),
-        rows=rows,
+        error=float(criterion.combine(np.array(errors))),
+        goal_std=None if variances is None else np.sqrt(variances),
+        rows=rows[0],
         details=details,
     )
 
 
-def truncation_error(
-    reduced: ReducedModel, name: str, chosen: Array, weights: Array | None = None
-) -> float:
-    """A cautious estimate of how far a low-rank model's value of a design is from the exact one.
-
-    Four batches of probes each stand in for the directions left out. Three times the root mean
-    square of the changes that they make covers the error but for a chance of about 1e-4.
-    """
-    left_out = reduced.truncation
-    if left_out is None or not len(chosen):
-        return 0.0
-    small = _in_few_coordinates(only(reduced, chosen))
-    target = small.target
-    probes = left_out.readings[chosen]
-    changes = []
-    for batch in np.array_split(np.arange(probes.shape[2]), 4):
-        scale = 1 / np.sqrt(len(batch))
-        wider = replace(target, Q=np.hstack([target.Q, scale * left_out.goal[:, batch]]))
-        past = None if small.past is None else np.pad(small.past, ((0, 0), (0, len(batch))))
-        values = [
-            Criterion.of(
-                replace(small, G=np.dstack([small.G, extra]), target=wider, past=past), name
-            ).value(np.arange(len(chosen)), weights)
-            for extra in (scale * probes[..., batch], np.zeros_like(probes[..., batch]))
-        ]
-        changes.append(values[0] - values[1])
-    return max(3 * float(np.sqrt(np.mean(np.square(changes)))), 1e-13 * abs(values[1]))
-
-
-def _in_few_coordinates(reduced: ReducedModel) -> ReducedModel:
-    """The same model on the span of its rows and its goal."""
-    past = [] if reduced.past is None else [reduced.past]
-    spanning = np.vstack([flatten(reduced.G), reduced.target.Q, *past])
-    if len(spanning) >= spanning.shape[1]:
-        return reduced
-    basis = np.linalg.qr(spanning.T)[0]
-    target = replace(reduced.target, Q=reduced.target.Q @ basis)
-    return replace(
-        reduced, G=reduced.G @ basis, target=target, past=past[0] @ basis if past else None
-    )
-
-
-def only(reduced: ReducedModel, kept: Array) -> ReducedModel:
-    """The model with just the candidates `kept`."""
-    old, left_out = reduced.candidates, reduced.truncation
-    candidates = replace(
-        old,
-        names=tuple(old.names[index] for index in kept),
-        noise_std=old.noise_std[kept],
-        costs=old.costs[kept],
-        positions=None if old.positions is None else old.positions[kept],
-    )
-    return replace(
-        reduced,
-        G=reduced.G[kept],
-        predicted=reduced.predicted[kept],
-        candidates=candidates,
-        nodes=None,
-        truncation=left_out and replace(left_out, readings=left_out.readings[kept]),
-    )
+def _finite(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None

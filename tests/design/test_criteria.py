@@ -46,7 +46,7 @@ def test_derivatives_in_the_weights_match_finite_differences(seed, name, goal, p
     gradients = [criterion.value_and_gradient(weights + s * direction)[1] for s in (-1e-5, 0, 1e-5)]
     assert gradients[1] @ direction == pytest.approx(np.diff(values)[0] / 2e-5, rel=1e-6)
     roots = criterion.roots(range(7), weights)
-    curvature = sum(t.curvature(r, direction) for t, r in zip(criterion.terms, roots, strict=True))
+    curvature = criterion.curvature_at(roots, direction)
     for product in (criterion.hessian_at(roots) @ direction, curvature):
         assert product == pytest.approx((gradients[2] - gradients[0]) / 2e-5, rel=1e-5, abs=1e-9)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import oed
 from oed.design.criteria import Criterion
 from oed.design.effort import Alone, Deadline
-from oed.design.subset import branch, search
+from oed.design.subset import branch, outlook, search
 from oed.design.subset.gram import Gram
 from oed.design.subset.incumbent import Subset
 from oed.design.subset.neighbours import Additions, swaps
@@ -80,10 +80,9 @@ def test_the_tree_alone_finds_the_optimum_with_every_bound_in_play(dense, name, 
     )
     start = Subset.scored(criterion, allowed.required)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(branch, "WORTH_RANK_BOUND", 0)
-        patch.setattr(branch, "WORTH_RELAXING", 0)
-        patch.setattr(branch, "QUICKER_WHOLE", 0)
-        patch.setattr(branch, "GRAM_READINGS", 1500 if gram else 10)
+        for seconds in ("QUICK", "QUICK_AS_A_WHOLE", "WORTH_RELAXING"):
+            patch.setattr(branch, seconds, 0)
+        patch.setattr(outlook, "GRAM_READINGS", 1500 if gram else 10)
         found, bound = branch.branch_and_bound(criterion, allowed, start, Deadline(np.inf), Alone())
         stopped = branch.branch_and_bound(criterion, allowed, start, Deadline(0), Alone())[1]
     assert dense.allows(found.sensors, **rules)
@@ -109,9 +108,10 @@ def test_neighbourhoods_match_dense_algebra(dense, name):
 def test_batched_triples_match_dense_algebra(name, times):
     dense = Dense.random(5, times=times, size=12, length=0.3)
     gram = Gram.of(Criterion.of(dense.reduced(), name)).given([6], np.arange(6))
-    subsets, values = (np.hstack(parts) for parts in zip(*gram.pairs([2, 3, 4, 5]), strict=True))
-    assert {tuple(sorted(s)) for s in subsets.T} == set(itertools.combinations(range(6), 3))
-    assert values == pytest.approx([dense.value(name, [6, *s]) for s in subsets.T], rel=1e-7)
+    subsets = np.array(list(itertools.combinations(range(6), 3)))
+    expected = [dense.value(name, [6, *subset]) for subset in subsets]
+    assert gram.values(subsets) + gram.rounding == pytest.approx(expected, rel=1e-7)
+    assert (gram.values(subsets) <= expected).all()
 
 
 @given(seeds, criteria, st.sampled_from([0, 2]))
@@ -137,7 +137,7 @@ def test_pools_find_the_optimum_of_many_candidates(monkeypatch):
     reduced = Dense.random(2, n=300, times=1, size=6).reduced()
     best = oed.select(reduced, 3, method="enumerate")
     monkeypatch.setattr(search, "POOL", 120)
-    monkeypatch.setattr("oed.design.subset.select.GRAM_READINGS", 10)
+    monkeypatch.setattr("oed.design.subset.strategy.GRAM_READINGS", 10)
     found = oed.select(reduced, 3)
     assert best.proven
     assert found.method == "swap"

@@ -31,9 +31,9 @@ def _gains_by_cell(landscape: Landscape, roots: list[Root]) -> Array:
     grams = np.zeros((*dofmap.shape, dofmap.shape[1]))
     for term, root in zip(landscape.criterion.terms, roots, strict=True):
         respond = term.response(root)
-        for part in chunks(len(dofmap), dofmap.shape[1] * term.rows[0].size):
+        for part in chunks(len(dofmap), dofmap.shape[1] * term.rows.array[0].size):
             used, places = np.unique(dofmap[part], return_inverse=True)
-            responses = respond(flatten(term.rows[used]))
+            responses = respond(flatten(term.rows.array[used]))
             responses = responses.reshape(len(used), responses.size // len(used))
             responses = responses[places.reshape(dofmap[part].shape)]
             grams[part] += term.sign * responses @ responses.mT

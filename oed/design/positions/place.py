@@ -70,11 +70,15 @@ def place(
         else replace(region, condition=where)
     )
     assert reduced.candidates.positions is not None
-    inside = np.flatnonzero(region.holds(reduced.candidates.positions))
+    new = np.flatnonzero(~reduced.candidates.existing)
+    inside = np.flatnonzero(region.holds(reduced.candidates.positions[new]))
     if not len(inside):
         raise InputError("where holds at no node of the mesh; widen it, or refine the mesh")
-    sites = reduced.candidates.positions[inside]
-    landscape = Landscape(Criterion.of(reduced, criterion), nodes)
+    sites = reduced.candidates.positions[new[inside]]
+    at_nodes = Criterion.of(reduced, criterion, interpolable=True)
+    landscape = Landscape(
+        at_nodes if len(new) == len(at_nodes) else at_nodes.restricted(new), nodes
+    )
     exact = landscape.criterion if where is None else landscape.criterion.restricted(inside)
     on_sites = exact.sketched() if reduced.has_prior else exact
     rng = np.random.default_rng(whole("seed", seed, 0))

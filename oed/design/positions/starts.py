@@ -25,9 +25,9 @@ class Starts:
     budget: int
 
     def _rules(self, spacing: float) -> Rules:
-        ones = np.ones(len(self.sites))
+        ones, repeats = np.ones(len(self.sites)), 1 if spacing else self.budget
         return Rules(
-            self.budget, ones > 0, ones, positions=self.sites, spacing=spacing, repeats=True
+            self.budget, ones > 0, ones, positions=self.sites, spacing=spacing, repeats=repeats
         )
 
     def near(self, points: Array) -> Located:

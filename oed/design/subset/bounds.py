@@ -1,43 +1,39 @@
-"""The convex relaxation: weights between 0 and 1 can do no worse than any subset."""
+"""The convex relaxation: fractions of sensors can do no worse than any subset."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from oed.arrays import Array
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
+from oed.design.subset.nodes import Node
 from oed.design.subset.rules import Rules
 from oed.design.weights.active_points import active_points
 from oed.design.weights.duality import WeightCost
 
 
 def relaxed_bound(
-    criterion: Criterion,
-    rules: Rules,
-    chosen: Sequence[int],
-    rest: Array,
-    start: Array,
-    deadline: Deadline,
+    criterion: Criterion, rules: Rules, node: Node, deadline: Deadline
 ) -> tuple[float, Array]:
-    """A bound on `chosen` plus any allowed subset of `rest`, and the relaxed weights on `rest`.
-
-    `start` is a guess of those weights. The bound holds however early the solver stops.
-    """
-    if criterion.correlated is not None:
-        return -np.inf, start
+    """A bound on a node's subsets, and the relaxed weights. It holds however early it stops."""
+    if criterion.is_correlated:
+        return -np.inf, node.weights
+    rest, room = np.flatnonzero(node.spare), rules.room(node.chosen, node.spare)
+    criterion = criterion.intact.mixed(criterion.shares(criterion.roots(node.chosen)))
     left = criterion if len(rest) == len(criterion) else criterion.restricted(rest)
-    if chosen:
-        left = left.given(criterion.roots(chosen)).compressed()
-    weight_costs = [WeightCost(total=rules.room(chosen, rest), cap=1.0)]
-    costs = rules.costs[rest]
-    if costs.sum() > rules.money(chosen) > 0 and np.ptp(costs) > 0:
+    if node.chosen:
+        left = left.given(criterion.roots(node.chosen)).compressed()
+    weight_costs = [WeightCost(total=room, cap=float(node.spare.max()))]
+    costs, money = rules.costs[rest], rules.money(node.chosen)
+    if costs @ node.spare[rest] > money > 0 and np.ptp(costs) > 0:
         prices = np.maximum(costs, 1e-6 * costs.max())
-        money = rules.money(chosen) + float((prices - costs).sum())
-        weight_costs.append(WeightCost(total=money, cap=1.0, prices=prices))
+        total = money + float((prices - costs) @ node.spare[rest])
+        weight_costs.append(replace(weight_costs[0], total=total, prices=prices))
     runs = [
-        active_points(left, weight_cost, start, deadline, tolerance=1e-3, max_iterations=30)
-        for weight_cost in weight_costs
+        active_points(left, cost, node.weights[rest], deadline, tolerance=1e-3, max_iterations=30)
+        for cost in weight_costs
     ]
-    tightest = max(runs, key=lambda run: run.bound)
-    return tightest.bound - 1e-11 * abs(tightest.bound), tightest.weights
+    tightest, weights = max(runs, key=lambda run: run.bound), np.zeros(len(criterion))
+    weights[rest] = tightest.weights
+    return tightest.bound - 1e-11 * abs(tightest.bound), weights

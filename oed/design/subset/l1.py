@@ -4,14 +4,24 @@ It needs only a value and a gradient, so it also serves the matrix-free route.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from oed.arrays import Array
+from oed.design.criteria import Criterion
+from oed.design.evaluation import Unreduced
+from oed.design.reduced import ReducedModel
+from oed.design.result import Design, describe
+from oed.design.scenarios import Model, Scenarios
+from oed.design.subset.incumbent import Subset
 from oed.design.subset.rules import Rules
-from oed.errors import ComputationError
+from oed.design.subset.search import fill
+from oed.design.subset.worth import worth
+from oed.errors import ComputationError, InputError, one_of, positive
 
 Smooth = Callable[[Array], tuple[float, Array]]
 
@@ -23,10 +33,11 @@ class Relaxed(NamedTuple):
 
 
 def relax(function: Smooth, rules: Rules, penalty: float, start: Array | None = None) -> Relaxed:
-    """Minimise value + penalty * sum(weights) over weights in [0, 1], by L-BFGS-B."""
-    lowest, highest = np.zeros(len(rules.usable)), rules.usable.astype(float)
-    lowest[list(rules.required)] = 1.0
-    weights = np.clip(rules.budget / highest.sum() if start is None else start, lowest, highest)
+    """Minimise value + penalty * sum(weights) over weights from 0 to `repeats`, by L-BFGS-B."""
+    lowest, highest = rules.counts(rules.required).astype(float), rules.repeats * rules.usable * 1.0
+    weights = np.clip(
+        rules.budget / rules.usable.sum() if start is None else start, lowest, highest
+    )
     offset = 0.0
     for attempt in range(8):
         # In units of the largest weight, the solver's fixed tolerances suit any problem. Where
@@ -130,3 +141,69 @@ def bisect_penalty(function: Smooth, rules: Rules) -> list[Relaxed]:
         return excess < 0, abs(excess)
 
     return sorted(path, key=miss, reverse=True)
+
+
+def select_by_l1(
+    model: Model | Unreduced,
+    name: str,
+    rules: Rules,
+    penalty: float | str | None,
+    over: str = "mean",
+    failures: int = 0,
+) -> Design:
+    """The largest weights of the relaxed problem that the rules allow."""
+    if failures:
+        raise InputError("the method l1 cannot count failures of fractions of sensors; use auto")
+    function: Smooth
+    if isinstance(model, ReducedModel | Scenarios):
+        criterion = Criterion.of(model, name, over, typical=np.flatnonzero(rules.usable))
+        function = _smooth(criterion, rules).value_and_gradient
+    else:
+        function = partial(model.value_and_gradient, criterion=name)
+    if penalty is not None and not isinstance(penalty, str):
+        path = [relaxed := relax(function, rules, positive("penalty", penalty))]
+    elif one_of("penalty", penalty or "l-curve", ("l-curve", "budget")) == "budget":
+        relaxed = (path := bisect_penalty(function, rules))[-1]
+    else:
+        relaxed = corner(path := l_curve(function, rules))
+    chosen = _rounded(rules, relaxed.weights, function(relaxed.weights)[1])
+    details: dict[str, Any] = {
+        "penalty": relaxed.penalty,
+        "relaxed_weights": relaxed.weights,
+        "l_curve": [
+            {
+                "penalty": step.penalty,
+                "total_weight": float(step.weights.sum()),
+                "nonzero": int(np.count_nonzero(step.weights)),
+                "value": step.value,
+            }
+            for step in sorted(path, key=lambda step: step.penalty)
+        ],
+    }
+    if not isinstance(model, ReducedModel | Scenarios):
+        sensors, counts = np.unique(chosen, return_counts=True)
+        weights = None if counts.max() == 1 else counts.astype(float)
+        return replace(model.describe(sensors, weights, name), method="l1", details=details)
+    details |= worth(model, criterion, rules, Subset.scored(criterion, chosen), [], None)
+    return describe(model, criterion, chosen, None, "l1", **details)
+
+
+def _smooth(criterion: Criterion, rules: Rules) -> Criterion:
+    """The criterion with the corners of a worst case rounded off, by about a percent."""
+    if not criterion.sharpness:
+        return criterion
+    weights = rules.usable * min(1.0, rules.budget / rules.usable.sum())
+    worth_of_weight = -float(criterion.value_and_gradient(weights)[1] @ weights)
+    even = np.full(len(criterion.constants), 1 / len(criterion.constants))
+    return replace(criterion, probabilities=even, sharpness=100 / max(worth_of_weight, 1e-300))
+
+
+def _rounded(rules: Rules, weights: Array, gradient: Array) -> Array:
+    """Take the largest weight, less 1 for each time that it was taken, while the rules allow."""
+    chosen = list(rules.required)
+    while rules.repeats > 1 and (allowed := np.flatnonzero(rules.open(chosen))).size:
+        left = (weights - rules.counts(chosen))[allowed].round(9)
+        chosen.append(int(allowed[np.lexsort((gradient[allowed], -left))[0]]))
+    # Among equal weights, such as zeros, the sensor that is wanted most comes first.
+    ranking = np.lexsort((gradient, -weights.round(9)))
+    return np.sort(fill(rules, chosen, np.argsort(ranking)))

@@ -1,7 +1,7 @@
 """The value of every subset that is one addition or one swap away, by low-rank updates.
 
-A candidate is summed up by two T by T matrices: K, the covariance of its readings, and N, which
-says how they bear on the goal. Nothing is ever of size candidates by candidates.
+A candidate of T rows is summed up by two T by T matrices: K, the covariance of its readings, and
+N, which says how they bear on the goal. Nothing is ever of size candidates by candidates.
 """
 
 from collections.abc import Sequence
@@ -9,106 +9,133 @@ from dataclasses import replace
 
 import numpy as np
 
-from oed.arrays import EPSILON, Array, chunks
-from oed.design.criteria import NUGGET, Criterion, stack
-from oed.design.subset import blocks
-from oed.design.terms import Root, Term, flatten
+from oed.arrays import EPSILON, Array, chunks, flatten
+from oed.design.criteria import Criterion
+from oed.design.removal import Removal
+from oed.design.subset import packed
+from oed.design.terms import Root, Term
+
+LOSSES_IN_VIEW = 6  # under failures, only the worst losses of the sensors so far are followed
+TALLEST_FOR_SWAPS = 12
 
 
-def _summaries(rows: Array, root: Root, Q: Array | None) -> tuple[Array, Array | None]:
-    """Packed K, less the noise, and N of each of `rows`, (n, T, r)."""
-    count, times, size = rows.shape
-    K = np.empty((times * (times + 1) // 2, count))
-    N = None if Q is None else np.empty_like(K)
-    goal = None if Q is None else root(Q).T
-    for part in chunks(count, times * size, 2**18):
-        half = root(rows[part])
-        K[:, part] = blocks.products(half, half)
-        if N is not None:
-            response = (flatten(half) @ goal).reshape(len(half), times, -1)
-            N[:, part] = blocks.products(response, response)
-    return K, N
+class _Group:
+    """Packed K, less the noise, and N of some candidates whose `rows` are (m, T, r)."""
+
+    def __init__(self, members: Array, rows: Array, root: Root, goal: Array | None) -> None:
+        count, height, width = rows.shape
+        self.members, self.rows, self.height = members, rows, height
+        self.K = np.empty((height * (height + 1) // 2, count))
+        self.N = None if goal is None else np.empty_like(self.K)
+        for part in chunks(count, height * width, 2**18):
+            half = root(rows[part])
+            self.K[:, part] = packed.products(half, half)
+            if self.N is not None:
+                response = (flatten(half) @ goal).reshape(len(half), height, -1)
+                self.N[:, part] = packed.products(response, response)
+
+    def subtract(self, vectors: Array, count: int) -> None:
+        """Take x x' from K and x y' + y x' from N, where `vectors` are `count` each for x and y."""
+        both = (flatten(self.rows) @ vectors.T).reshape(*self.rows.shape[:2], len(vectors))
+        x, y = both[..., :count], both[..., count:]
+        self.K -= packed.products(x, x)
+        if self.N is not None:
+            self.N -= packed.products(np.dstack([x, y]), np.dstack([y, x]))
+
+
+def _groups(term: Term, root: Root) -> list[_Group]:
+    goal = None if term.Q is None else root(term.Q).T
+    return [_Group(members, rows, root, goal) for members, rows in term.rows.groups()]
 
 
 class _TermAdditions:
     def __init__(self, term: Term, root: Root) -> None:
-        self.term, self.root = term, root
-        self.K, self.N = _summaries(term.rows, root, term.Q)
+        self.term, self.root, self.groups = term, root, _groups(term, root)
         self.initial = self._sizes()
 
     def _sizes(self) -> Array:
-        return np.array([1 + self.K.max(), 1.0 if self.N is None else self.term.value(self.root)])
+        value = 1.0 if self.term.Q is None else self.term.value(self.root)
+        return np.array([1 + max(group.K.max() for group in self.groups), value])
 
     def add(self, index: int, root: Root) -> "_TermAdditions":
         """Count one more sensor, with a single pass over the candidates."""
         term, old = self.term, self.root
-        count, times, _ = term.rows.shape
-        _, values, right = np.linalg.svd(old(term.rows[index]), full_matrices=False)
+        _, values, right = np.linalg.svd(old(term.stack([index])), full_matrices=False)
         lost = old(right * (values / np.sqrt(1 + values**2))[:, None], transposed=True)
         vectors = lost
         if term.Q is not None:
             effect = lost @ term.Q.T
             pulled = old.covariance(effect @ term.Q) - 0.5 * (effect @ effect.T) @ lost
             vectors = np.vstack([lost, pulled])
-        both = (flatten(term.rows) @ vectors.T).reshape(count, times, len(vectors))
-        x, y = both[..., : len(lost)], both[..., len(lost) :]
-        self.K -= blocks.products(x, x)
-        if self.N is not None:
-            self.N -= blocks.products(np.dstack([x, y]), np.dstack([y, x]))
+        for group in self.groups:
+            group.subtract(vectors, len(lost))
         self.root = root
         # Updates subtract, so start afresh before they have cancelled many digits.
         return self if (self._sizes() > 1e-3 * self.initial).all() else _TermAdditions(term, root)
 
     def values(self) -> Array:
-        term, times = self.term, self.term.rows.shape[1]
-        current = term.value(self.root)
-        N = None if self.N is None else self.N.copy()
-        values = current - term.sign * blocks.gains(self.K + blocks.identity(times), N)
-        error = EPSILON * (1 + self.K.max(axis=0) * (times > 1)) * (1 if N is None else current)
-        unsure = np.flatnonzero(~(error <= 1e-11 * (np.abs(values) + (N is None))))
+        term, current = self.term, self.term.value(self.root)
+        values, error = np.empty((2, len(term.rows)))
+        for group in self.groups:
+            K = group.K + packed.identity(group.height)
+            error[group.members] = EPSILON * (K.max(axis=0) if group.height > 1 else 1.0)
+            gains = packed.gains(K, None if group.N is None else group.N.copy())
+            values[group.members] = current - term.sign * gains
+        error *= 1.0 if term.Q is None else current
+        unsure = np.flatnonzero(~(error <= 1e-11 * (np.abs(values) + (term.Q is None))))
         if len(unsure):
-            rest, shift = replace(term, rows=term.rows[unsure]).given(self.root)
-            values[unsure] = shift + rest.after(rest.rows)
+            rest, shift = term.restricted(unsure).given(self.root)
+            values[unsure] = shift + rest.after(np.arange(len(unsure))[:, None])[0]
         return values
 
 
+def _innovations(term: Term, chosen: Sequence[int]) -> Term:
+    """Each candidate's readings, less what the sensors `chosen` reveal of its noise."""
+    if term.noise is None:
+        return term
+    rows = term.noise.innovations(term.rows, term.rows.layout.rows_of(chosen))
+    return replace(term, rows=rows, noise=None)
+
+
 class Additions:
-    """The value after adding each candidate to `chosen`, kept up to date as that grows."""
+    """The value after adding each candidate to `chosen`, kept up to date as that grows.
+
+    Under failures it counts only some of the losses, so the true values can be higher.
+    """
 
     def __init__(self, criterion: Criterion, chosen: Sequence[int]) -> None:
         self.criterion, self.chosen = criterion, list(chosen)
         self._start()
 
     def _start(self) -> None:
-        roots = self.criterion.roots(self.chosen)
-        terms = map(self._news, self.criterion.terms)
-        self._terms = [_TermAdditions(t, root) for t, root in zip(terms, roots, strict=True)]
-
-    def _news(self, term: Term) -> Term:
-        """Each candidate's readings, less what the chosen sensors reveal of its noise."""
-        noise = self.criterion.correlated
-        if noise is None or not self.chosen:
-            return term
-        links = noise.between(slice(None), self.chosen) @ noise.decorrelate(self.chosen).T
-        taken = stack(term.rows, self.chosen, None, noise).reshape(len(self.chosen), -1)
-        own = np.sqrt(np.maximum(1 - (links**2).sum(axis=1), NUGGET))
-        news = term.rows - (links @ taken).reshape(term.rows.shape)
-        return replace(term, rows=news / own[:, None, None])
+        criterion, self._cases = self.criterion, []
+        losses = criterion.losses(len(self.chosen))
+        if len(losses) > LOSSES_IN_VIEW:
+            after = criterion.combine(criterion.without(self.chosen, losses))
+            losses = losses[np.argsort(-after)[:LOSSES_IN_VIEW]]
+        for lost in losses:
+            left = np.delete(np.array(self.chosen, dtype=int), lost).tolist()
+            pairs = zip(criterion.terms, criterion.roots(left), strict=True)
+            self._cases.append([_TermAdditions(_innovations(t, left), root) for t, root in pairs])
 
     def add(self, index: int) -> None:
         self.chosen.append(index)
-        if self.criterion.correlated is not None:
+        if self.criterion.is_correlated or self.criterion.failures:
             self._start()
         else:
-            roots = self.criterion.roots(self.chosen)
-            self._terms = [t.add(index, root) for t, root in zip(self._terms, roots, strict=True)]
+            pairs = zip(self._cases[0], self.criterion.roots(self.chosen), strict=True)
+            self._cases = [[term.add(index, root) for term, root in pairs]]
+
+    def _worst(self, cases: list[Array]) -> Array:
+        return self.criterion.combine(np.max(cases, axis=0))
 
     @property
     def current(self) -> float:
-        return self.criterion.value_at([term.root for term in self._terms])
+        values = [self.criterion.values_at([term.root for term in case]) for case in self._cases]
+        return float(self._worst(values))
 
     def values(self) -> Array:
-        return self.criterion.constant + np.sum([term.values() for term in self._terms], axis=0)
+        return self._worst([self.criterion.total(t.values() for t in case) for case in self._cases])
 
 
 def swaps(criterion: Criterion, chosen: Sequence[int], value: float) -> Array | None:
@@ -116,54 +143,53 @@ def swaps(criterion: Criterion, chosen: Sequence[int], value: float) -> Array | 
 
     None where the update formulas do not hold or have lost their accuracy.
     """
-    if criterion.correlated is not None:
+    if criterion.is_correlated or criterion.failures or criterion.tallest > TALLEST_FOR_SWAPS:
         return None
     try:
-        values: Array = np.asarray(
-            criterion.constant + sum(_term_swaps(t, list(chosen)) for t in criterion.terms)
-        )
+        by_term = (_term_swaps(term, list(chosen)) for term in criterion.terms)
+        values = criterion.combine(criterion.total(by_term))
     except np.linalg.LinAlgError:
         return None
     unchanged = values[np.arange(len(chosen)), list(chosen)]
-    accurate = np.allclose(unchanged, value, rtol=1e-8, atol=0) and np.isfinite(values).all()
-    return values if accurate else None
+    slack = 1e-8 * (abs(value) + (criterion.name == "D"))
+    return (
+        values if np.abs(unchanged - value).max() <= slack and np.isfinite(values).all() else None
+    )
 
 
 def _term_swaps(term: Term, chosen: list[int]) -> Array:
-    count, times, size = term.rows.shape
-    taken = flatten(term.rows[chosen])
-    root = Root(taken)
     # Without sensor j the covariance is P + back_j' back_j.
-    left, values, right = np.linalg.svd(taken, full_matrices=len(taken) > size)
-    left, variances = left.reshape(len(chosen), times, -1), 1 + values**2
-    inverse_root = left / np.sqrt(
-        np.pad(variances, (0, len(taken) - len(values)), constant_values=1)
-    )
-    triangles = np.linalg.qr(inverse_root.mT, mode="r").mT
-    back = np.linalg.solve(triangles, left[..., : len(values)] * (values / variances)) @ right
-    if term.Q is None:
-        loss = -2 * term.sign * np.log(np.abs(np.linalg.diagonal(triangles))).sum(axis=1)
-    else:
+    removal = Removal(term, chosen)
+    back = np.zeros((len(chosen), removal.layout.tallest, term.rows.width))
+    values = np.full((len(chosen), len(term.rows)), removal.value)
+    for which, rows in removal.layout.batches(np.arange(len(chosen))[:, None]):
+        back[which, : rows.shape[1]], losses = removal.factors(rows)
+        values[which] += losses.sum(axis=1, keepdims=True)
+    pulled = None
+    if term.Q is not None:
         effect = back @ term.Q.T
-        loss = (effect**2).sum(axis=(1, 2))
-        pulled = root.covariance(effect @ term.Q) + 0.5 * (effect @ effect.mT) @ back
-    K, N = _summaries(term.rows, root, term.Q)
-    K += blocks.identity(times)
-    rows, columns = blocks.triangle(times)
-    gained = np.empty((len(chosen), count))
-    for part in chunks(count, len(chosen) * times**3, 2**18):
-        x = _couplings(back, term.rows[part])
-        wider_K = K[:, None, part] + (x[rows] * x[columns]).sum(axis=1)
-        wider_N = None
-        if N is not None:
-            y = _couplings(pulled, term.rows[part])
+        pulled = removal.root.covariance(effect @ term.Q) + 0.5 * (effect @ effect.mT) @ back
+    for group in _groups(term, removal.root):
+        values[:, group.members] -= term.sign * _gains_after(group, back, pulled)
+    return values
+
+
+def _gains_after(group: _Group, back: Array, pulled: Array | None) -> Array:
+    """(k, m): what each of a group's candidates gains once each sensor has gone."""
+    K, N = group.K + packed.identity(group.height), group.N
+    rows, columns = packed.triangle(group.height)
+    gained = np.empty((len(back), len(group.members)))
+    for part in chunks(len(group.members), back[..., :1].size * group.height**2, 2**18):
+        x = _couplings(back, group.rows[part])
+        wider_K, wider_N = K[:, None, part] + (x[rows] * x[columns]).sum(axis=1), None
+        if N is not None and pulled is not None:
+            y = _couplings(pulled, group.rows[part])
             wider_N = N[:, None, part] + (x[rows] * y[columns] + y[rows] * x[columns]).sum(axis=1)
-        gained[:, part] = blocks.gains(wider_K, wider_N)
-    return term.value(root) + loss[:, None] - term.sign * gained
+        gained[:, part] = packed.gains(wider_K, wider_N)
+    return gained
 
 
 def _couplings(vectors: Array, rows: Array) -> Array:
     """[t, s, j, i] = row t of candidate i times vector s of sensor j."""
-    times = rows.shape[1]
-    products = (flatten(vectors) @ flatten(rows).T).reshape(len(vectors), times, len(rows), times)
+    products = (flatten(vectors) @ flatten(rows).T).reshape(*vectors.shape[:2], *rows.shape[:2])
     return np.ascontiguousarray(products.transpose(3, 1, 0, 2))

@@ -1,6 +1,6 @@
 """Good subsets quickly: greedy choice, descent by swaps, and many seeded starts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 
 import numpy as np
@@ -18,9 +18,16 @@ POOL = 1500
 
 def fill(rules: Rules, chosen: Iterable[int], preference: Array) -> list[int]:
     """Add candidates, the lowest `preference` first, while the rules allow any."""
-    chosen = list(chosen)
-    while (allowed := np.flatnonzero(rules.open(chosen))).size:
-        chosen.append(int(allowed[preference[allowed].argmin()]))
+    chosen, order = list(chosen), np.argsort(preference, kind="stable")
+    # Among very many candidates, the rules are asked about a few thousand at a time.
+    while len(waiting := order[rules.open(chosen)[order]][:4096]):
+        kept = np.union1d(waiting, np.array(chosen, dtype=int))
+        few, waiting = rules.restricted(kept), np.searchsorted(kept, waiting)
+        taken = np.searchsorted(kept, chosen).tolist()
+        while len(waiting := waiting[few.open(taken)[waiting]]):
+            taken.append(int(waiting[0]))
+            waiting = np.roll(waiting, -1)  # repeats take turns
+        chosen = kept[taken].tolist()
     return chosen
 
 
@@ -68,15 +75,17 @@ def descend(criterion: Criterion, rules: Rules, start: Iterable[int], deadline: 
     """Make the best swap until none helps."""
     current = Subset.scored(criterion, start)
     while current.sensors and not deadline.passed:
-        values = _swap_values(criterion, rules, current, deadline)
-        if not values.min() < current.to_beat:
+        values, better = _swap_values(criterion, rules, current, deadline).ravel(), None
+        # Under failures the values are hopeful, so the first swap may not keep its promise.
+        for _ in range(8 if criterion.failures else 1):
+            if better is None and values.min() < current.to_beat:
+                out, into = divmod(place := first_lowest(values), len(criterion))
+                moved = [*current.sensors[:out], *current.sensors[out + 1 :], into]
+                trial = Subset.scored(criterion, greedy(criterion, rules, moved, deadline))
+                better, values[place] = trial if trial.value < current.to_beat else None, np.inf
+        if better is None:
             break
-        out, into = divmod(first_lowest(values.ravel()), len(criterion))
-        moved = [*current.sensors[:out], *current.sensors[out + 1 :], into]
-        trial = Subset.scored(criterion, greedy(criterion, rules, moved, deadline))
-        if trial.value >= current.to_beat:
-            break
-        current = trial
+        current = better
     return current
 
 
@@ -85,7 +94,8 @@ def _restart(
 ) -> Subset:
     """Descend from a random subset, or from the best one with some sensors replaced."""
     rng = np.random.default_rng(seed)
-    free = [index for index in best.sensors if index not in rules.required]
+    counts = rules.counts(best.sensors) - rules.counts(rules.required)
+    free = np.repeat(np.arange(len(counts)), counts)
     small = len(free) <= 20
     dropped = len(free) if small and rng.random() < 0.5 else int(rng.integers(2, 7))
     chosen = [*rules.required, *rng.permutation(free)[dropped:].tolist()]
@@ -104,6 +114,7 @@ def multistart(
     patience: int,
     seed: int = 0,
     team: Team | None = None,
+    found_better: Callable[[Subset], None] = lambda best: None,
 ) -> Subset:
     """Improve on `best` until `patience` rounds of starts have brought nothing.
 
@@ -111,7 +122,7 @@ def multistart(
     """
     team = team or Alone()
     if len(criterion) > POOL + 4 * rules.budget:
-        return _on_pools(criterion, rules, best, deadline, patience, seed, team)
+        return _on_pools(criterion, rules, best, deadline, patience, seed, team, found_better)
     best = best_of(team.allgather(descend(criterion, rules, best.sensors, deadline)))
     number, idle = 0, 0
     while idle < patience and not deadline.passed_for(team):
@@ -122,6 +133,7 @@ def multistart(
         ]
         previous, best = best, best_of([best, *chain(*team.allgather(found))])
         number, idle = number + 1, 0 if best.value < previous.to_beat else idle + 1
+        found_better(best)
     return best
 
 
@@ -133,6 +145,7 @@ def _on_pools(
     patience: int,
     seed: int,
     team: Team,
+    found_better: Callable[[Subset], None],
 ) -> Subset:
     """Among very many candidates, search the most promising ones and a random sample."""
     rng, idle = np.random.default_rng(seed), 0
@@ -154,4 +167,5 @@ def _on_pools(
         )
         idle = 0 if found.value < best.to_beat else idle + 1
         best = best_of([best, Subset(found.value, tuple(pool[list(found.sensors)].tolist()))])
+        found_better(best)
     return best

@@ -1,14 +1,16 @@
 """How many sensors are needed, and what each one is worth."""
 
+from bisect import bisect_left
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from oed.arrays import Array
 from oed.design.criteria import Criterion
 from oed.design.effort import Alone, Deadline
-from oed.design.reduced import ReducedModel
 from oed.design.result import defined
+from oed.design.scenarios import Model
 from oed.design.subset.branch import branch_and_bound, subset_count
 from oed.design.subset.incumbent import Subset, best_of
 from oed.design.subset.rules import Rules
@@ -16,48 +18,76 @@ from oed.design.subset.search import POOL, greedy, multistart
 
 
 def worth(
-    reduced: ReducedModel,
+    model: Model,
     criterion: Criterion,
     rules: Rules,
     best: Subset,
     greedy_order: list[int],
     deadline: Deadline | None,
 ) -> dict[str, Any]:
-    """The best value found for each budget, and what each sensor adds and its failure loses.
+    """The best design found for each budget, and what each sensor adds and its failure loses.
 
     Smaller budgets get a search of their own while a `deadline` allows.
     """
-    sensors = np.array(best.sensors, dtype=int)
-    own = criterion.restricted(sensors).compressed()
-    own_rules = replace(rules.restricted(sensors), max_cost=np.inf)
-    order = greedy(own, own_rules, own_rules.required, Deadline(np.inf))
-
-    def value_of(places: list[int]) -> float | None:
-        return defined(reduced, own.value(places), sensors[places])
-
-    def less(a: float | None, b: float | None) -> float | None:
-        return None if a is None or b is None else max(a - b, 0.0)
-
-    steps = [value_of(order[:count]) for count in range(len(order) + 1)]
-    contributions = [
-        {
-            "name": reduced.candidates.names[sensors[place]],
-            "adds": less(steps[count], steps[count + 1]),
-            "lost_if_it_fails": less(value_of(order[:count] + order[count + 1 :]), steps[-1]),
-        }
-        for count, place in enumerate(order)
-    ]
-    curve, found = [], None
+    hurry = Deadline.after(3.0 if deadline is None else max(0.5 * deadline.left, 0.1))
+    order = _best_first(criterion, rules, best, hurry)
+    own = criterion.restricted(order).compressed()
+    steps = own.prefixes(np.arange(len(order)))
+    paths = [(order.tolist(), steps)]
+    if greedy_order and greedy_order != order.tolist():
+        paths.append((greedy_order, criterion.prefixes(greedy_order)))
+    curve, found = [], list[Subset]()
     for budget in range(max(1, len(rules.required)), rules.budget + 1):
-        options = [sensors[order[:budget]].tolist(), greedy_order[:budget]]
-        scored = [Subset.scored(criterion, option) for option in options if option]
-        found = best_of([*scored, *([found] if found else [])])
-        if budget == rules.budget:
-            found = best
-        elif deadline is not None and not deadline.passed:
-            found = _search(criterion, replace(rules, budget=budget), found, deadline.share(0.5))
-        curve.append({"budget": budget, "value": defined(reduced, found.value, found.sensors)})
-    return {"budgets": curve, "contributions": contributions}
+        options = (
+            Subset(float(values[min(budget, len(path))]), tuple(sorted(path[:budget])))
+            for path, values in paths
+        )
+        found = [best if budget == rules.budget else best_of([*options, *found])]
+        if budget < rules.budget and deadline is not None and not deadline.passed:
+            found = [
+                _search(criterion, replace(rules, budget=budget), found[0], deadline.share(0.5))
+            ]
+        value, sensors = found[0]
+        curve.append(
+            {
+                "budget": budget,
+                "value": defined(model, value, sensors, criterion.failures),
+                "sensors": [model.candidates.names[index] for index in sensors],
+            }
+        )
+    return {"budgets": curve, "contributions": _contributions(model, own, order, steps)}
+
+
+def _best_first(criterion: Criterion, rules: Rules, best: Subset, deadline: Deadline) -> Array:
+    """A design's sensors in the order in which greedy choice would take them."""
+    counts = rules.counts(best.sensors) - rules.counts(rules.required)
+    sensors = np.append(
+        np.array(rules.required, dtype=int), np.repeat(np.arange(len(counts)), counts)
+    )
+    free = Rules(len(sensors), np.ones(len(sensors), dtype=bool), np.ones(len(sensors)))
+    if not len(sensors):
+        return sensors
+    own = criterion.restricted(sensors).compressed()
+    return sensors[greedy(own, free, range(len(rules.required)), deadline)]
+
+
+def _contributions(
+    model: Model, own: Criterion, order: Array, steps: Array
+) -> list[dict[str, Any]]:
+    """`own` has the sensors `order` as its candidates, and `steps` are their prefixes' values."""
+    places = np.arange(len(order))
+    first_defined = bisect_left(
+        range(len(steps)), True, key=lambda k: defined(model, 0.0, order[:k], own.failures) == 0
+    )
+    losses = own.combine(own.without(places, places[:, None])) - own.intact.value(places)
+    return [
+        {
+            "name": model.candidates.names[index],
+            "adds": max(float(steps[k] - steps[k + 1]), 0.0) if k >= first_defined else None,
+            "lost_if_it_fails": defined(model, max(losses[k], 0.0), np.delete(order, k)),
+        }
+        for k, index in enumerate(order)
+    ]
 
 
 def _search(criterion: Criterion, rules: Rules, start: Subset, deadline: Deadline) -> Subset:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from oed.arrays import Array, distances
+from oed.design.blocks import Blocks
 from oed.design.criteria import Criterion
 from oed.design.result import Design
 from oed.errors import InputError
@@ -12,10 +13,10 @@ def remove_points(criterion: Criterion, weights: Array) -> Array:
     """The same information from linearly independent points, with no more total weight."""
     weights = weights.copy()
     while (support := np.flatnonzero(weights)).size > 1:
-        rows = criterion.restricted(support).compressed().terms[0].rows
-        lower = np.tril_indices(rows.shape[2])
-        information = (rows.mT @ rows)[:, lower[0], lower[1]]
-        left, values, _ = np.linalg.svd(information, full_matrices=len(lower[0]) < len(support))
+        few = criterion.restricted(support).compressed()
+        information = np.hstack([_information(term.rows) for term in few.terms if term.sign > 0])
+        wide = information.shape[1] >= len(support)
+        left, values, _ = np.linalg.svd(information, full_matrices=not wide)
         if len(values) == len(support) and values[-1] > 1e-13 * values[0]:
             break
         change = left[:, -1] * (1 if left[:, -1].sum() >= 0 else -1)
@@ -23,6 +24,15 @@ def remove_points(criterion: Criterion, weights: Array) -> Array:
         weights[support] = np.maximum(weights[support] - change / ratios.max(), 0)
         weights[support[ratios.argmax()]] = 0.0
     return weights
+
+
+def _information(rows: Blocks) -> Array:
+    """For each candidate, the lower triangle of its information matrix."""
+    first, second = np.tril_indices(rows.width)
+    entries = np.empty((len(rows), len(first)))
+    for members, blocks in rows.groups():
+        entries[members] = (blocks.mT @ blocks)[:, first, second]
+    return entries
 
 
 def clusters(positions: Array, weights: Array, distance: float) -> tuple[Array, Array]:

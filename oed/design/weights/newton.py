@@ -10,7 +10,8 @@ from oed.design.effort import Deadline
 
 def quadratic_step(hessian: Array, slopes: Array, low: Array, high: Array) -> Array:
     """Minimise d' hessian d / 2 + slopes' d over low <= d <= high, by primal-dual active sets."""
-    scale = np.sqrt(np.maximum(np.diag(hessian), 1e-30 * np.diag(hessian).max() + 1e-300))
+    diagonal = np.abs(np.diag(hessian))
+    scale = np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() + 1e-300))
     slopes, low, high = slopes / scale, low * scale, high * scale
     # Neighbouring points make the Hessian nearly singular.
     hessian = hessian / np.outer(scale, scale) + 64 * EPSILON * len(scale) * np.eye(len(scale))
@@ -18,7 +19,7 @@ def quadratic_step(hessian: Array, slopes: Array, low: Array, high: Array) -> Ar
         upper = cholesky(hessian, check_finite=False)
     except np.linalg.LinAlgError:  # D's Hessian is a difference, which rounding can make indefinite
         values, vectors = np.linalg.eigh(hessian)
-        hessian = (vectors * np.maximum(np.abs(values), 1e-10 * values[-1])) @ vectors.T
+        hessian = (vectors * np.maximum(np.abs(values), 1e-10 * np.abs(values).max())) @ vectors.T
         upper = cholesky(hessian)
     at_low, at_high = (low == 0) & (slopes > 0), (high == 0) & (slopes < 0)
     for _ in range(25):

@@ -64,10 +64,9 @@ def _newton_step(
     def curvature(change: Array) -> Array:
         if deadline.passed:
             raise TimeoutError
-        pairs = zip(criterion.terms, roots, strict=True)
-        return e * change + sum(term.curvature(root, change) for term, root in pairs)
+        return e * change + criterion.curvature_at(roots, change)
 
-    if len(weights) * criterion.times <= 1500:
+    if criterion.readings <= 1500:
         hessian = criterion.hessian_at(roots) + e * np.eye(len(weights))
         step = quadratic_step(hessian, slopes, -weights, np.full(len(weights), np.inf))
     else:

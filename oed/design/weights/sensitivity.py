@@ -12,7 +12,8 @@ import numpy as np
 from oed.arrays import Array
 from oed.design.criteria import Criterion
 from oed.design.reduced import ReducedModel
-from oed.design.result import Design, only
+from oed.design.result import Design
+from oed.design.spread import with_existing
 from oed.errors import InputError
 
 
@@ -37,19 +38,23 @@ def sensitivity(
     penalty = design.details.get("penalty")
     if design.indices is None or not (penalty or design.details.get("total_weight")):
         raise InputError("sensitivity needs a design of weights on candidates, without merging")
-    small, weights = only(reduced, design.indices), design.weights
-    criterion = Criterion.of(small, design.criterion)
+    if not isinstance(reduced, ReducedModel):
+        raise InputError("sensitivity needs a single reduced model; drop it, or drop the scenarios")
+    small, weights = with_existing(reduced, design.indices), design.weights
+
+    def criterion_of(model: ReducedModel) -> Criterion:
+        return Criterion.of(model, design.criterion).restricted(range(len(weights)))
+
+    criterion = criterion_of(small)
     gradient = criterion.value_and_gradient(weights)[1]
     growth = 0.0
 
     def change(before: ReducedModel, after: ReducedModel, step: float) -> tuple[float, Array]:
-        a, b = (
-            Criterion.of(m, design.criterion).value_and_gradient(weights) for m in (before, after)
-        )
+        a, b = (criterion_of(model).value_and_gradient(weights) for model in (before, after))
         return (b[0] - a[0]) / step, (b[1] - a[1]) / step
 
     if isinstance(to, ReducedModel):
-        objective, slopes = change(small, only(to, design.indices), step)
+        objective, slopes = change(small, with_existing(to, design.indices), step)
     elif to == "prior" and reduced.has_prior:
         objective, slopes = change(_widened(small, -1e-5), _widened(small, 1e-5), 2e-5)
     elif to == "penalty" and penalty:
