@@ -1,20 +1,47 @@
 #!/usr/bin/env bash
 #SBATCH --job-name=oed
-#SBATCH --nodes=2
-#SBATCH --ntasks-per-node=32
+#SBATCH --ntasks=2
 #SBATCH --time=02:00:00
 #SBATCH --requeue
+#SBATCH --open-mode=append
 #
-# sbatch docker/slurm.sh problem.toml [options of oed design]
-# A job that is stopped resumes when it is submitted again, on any number of ranks.
+#   sbatch [--nodes=2 --ntasks=64 --time=...] docker/slurm.sh problem.toml [options of oed design]
+#
+# Shortly before its time limit the job stops and queues itself again, and then resumes from what
+# it has saved. It does so at most OED_RESTARTS times.
 set -euo pipefail
 
-# Load the site's DOLFINx here, and the environment that has oed:
+# If oed is not on the path, load the site's DOLFINx and the environment that has oed here:
 #   module load fenics-dolfinx
 #   source .venv/bin/activate
 
-# All nodes must see the compiled forms and the output folder.
-export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$SLURM_SUBMIT_DIR/.cache}
-export OPENBLAS_NUM_THREADS=1
+about() { squeue --noheader --jobs "$SLURM_JOB_ID" --format "$1"; }
 
-srun --kill-on-bad-exit oed design "$@"
+# From Slurm's [days-][hours:]minutes:seconds. No limit is 0.
+seconds_left() {
+    about %L | awk -F '[-:]' '{ print NF < 2 ? 0 : $NF + 60 * $(NF - 1) \
+        + (NF > 2 ? 3600 * $(NF - 2) : 0) + (NF > 3 ? 86400 * $1 : 0) }'
+}
+
+go_on_later() {
+    trap - TERM
+    if ((${SLURM_RESTART_COUNT:-0} >= ${OED_RESTARTS:-20})); then
+        echo "oed: out of time and of restarts; submit the job again to resume" >&2
+    else
+        echo "oed: out of time; the job goes back into the queue, and resumes" >&2
+        scontrol requeue "$SLURM_JOB_ID" || echo "oed: submit the job again to resume" >&2
+    fi
+    exit 143
+}
+
+# The limit may also be lowered while the job runs. A job that is cancelled stays so.
+trap '[[ $(scontrol show job "$SLURM_JOB_ID") == *TimeLimit\ * ]] && go_on_later; exit 143' TERM
+
+left=$(seconds_left) || left=0
+margin=$((left > 600 ? 60 : left / 10))
+timeout --kill-after=10 $((left - margin)) \
+    srun --mpi="${SLURM_MPI_TYPE:-$(oed --mpi)}" --kill-on-bad-exit oed design "$@" &
+status=0
+wait $! || status=$?
+((left == 0 || status == 0 || SECONDS < left - margin)) || go_on_later
+exit $status

@@ -6,19 +6,24 @@ import os
 import shutil
 import stat
 import tempfile
-from contextlib import suppress
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from oed.errors import ComputationError
 
+_ABANDONED_AFTER = 24 * 3600  # seconds
 
-def cache_folder(name: str) -> Path:
+
+def cache_folder(name: str, usual: Path | None = None) -> Path:
     """A folder that this user can write to.
 
-    It is under `XDG_CACHE_HOME` or `~/.cache` if possible. Otherwise it is in the temporary folder,
-    where only this user may enter: code is loaded from it, and other users share that place.
+    It is under `usual`, `XDG_CACHE_HOME` or `~/.cache` if possible. Otherwise it is in the
+    temporary folder, closed to the other users who share that place, since code is loaded from it.
     """
-    for root in (_usual, _private, _for_this_run):
+    for root in (lambda: usual or _usual(), _private, _for_this_run):
         with suppress(OSError, RuntimeError):  # the second if the user has no home
             folder = root() / name
             folder.mkdir(parents=True, exist_ok=True)
@@ -50,8 +55,31 @@ def _for_this_run() -> Path:
     return Path(folder)
 
 
+@contextmanager
+def scratch(folder: Path) -> Iterator[Path]:
+    """The name of a folder of this process's own in a cache, to build in. It goes afterwards."""
+    own = folder / f".building-{uuid.uuid4().hex}"
+    try:
+        yield own
+    finally:
+        if own.exists():
+            shutil.rmtree(own, ignore_errors=True)
+            for other in folder.glob(".building-*"):
+                with suppress(OSError):
+                    if time.time() - other.stat().st_mtime > _ABANDONED_AFTER:
+                        shutil.rmtree(other)
+
+
 def publish(built: Path, target: Path) -> None:
-    """Move a finished file into the cache in one step. Runs that race each write the same."""
+    """Put a finished file into the cache in one step, which needs no lock.
+
+    Of runs that race, the first wins: on a network, replacing a library would crash its users.
+    """
     with open(built, "rb") as file:
         os.fsync(file.fileno())
-    built.replace(target)
+    try:
+        os.link(built, target)
+    except FileExistsError:
+        pass
+    except OSError:  # a file system without links
+        built.replace(target)

@@ -9,14 +9,13 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from oed.cache import cache_folder, publish
+from oed.cache import cache_folder, publish, scratch
 from oed.errors import ComputationError
 from oed.progress import log
 
@@ -70,8 +69,10 @@ def load(source: Path, *flags: str) -> Library | None:
         machine = [platform.machine(), _processor(), *platform.libc_ver()]
         key = hashlib.sha256(source.read_bytes() + repr([machine, _FLAGS, flags]).encode())
         path = cache_folder("kernels") / f"{source.stem}-{key.hexdigest()[:24]}.so"
-        with suppress(OSError):  # if it is missing or damaged
-            return Library(path)
+        if path.exists():
+            with suppress(OSError):
+                return Library(path)
+            path.unlink(missing_ok=True)  # it is damaged
         _compile(source, flags, path)
         return Library(path)
     except (OSError, subprocess.SubprocessError, ComputationError) as error:
@@ -103,8 +104,9 @@ def _processor() -> list[str]:
 
 def _compile(source: Path, flags: tuple[str, ...], target: Path) -> None:
     tunings = [["-march=native"], ["-mcpu=native"]] if _processor() else []
-    with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as scratch:
-        built = Path(scratch) / target.name
+    with scratch(target.parent) as own:
+        own.mkdir()
+        built = own / target.name
         for tuning in (*tunings, []):
             line = [*compiler(), *_FLAGS, *tuning, *flags, str(source), "-o", str(built), "-lm"]
             done = subprocess.run(

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from scipy.linalg import cython_blas
 
-from oed import limits
+from oed import memory
 from oed.arrays import Array
 from oed.errors import ComputationError
 from oed.linalg.elimination import PANEL, Elimination
@@ -44,7 +44,7 @@ class Supernodal:
     def _analyse(self) -> None:
         self._plan = Elimination.of(self._matrix.rows(), self._matrix.rows(True))
         inverses, entries = self._plan.panels[-1, 3:].tolist()
-        if 8 * (inverses + (2 - self._symmetric) * entries) > limits.machine_memory():
+        if 8 * (inverses + (2 - self._symmetric) * entries) > memory.rank_memory():
             raise ComputationError(OUT_OF_MEMORY)
         self._lower, self._inverses = np.empty(entries), np.empty(inverses)
         self._upper = self._lower if self._symmetric else np.empty(entries)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
-from oed import limits
+from oed import memory
 from oed.arrays import Array
 from oed.errors import InputError, whole
 
@@ -22,19 +22,38 @@ if TYPE_CHECKING:
 
 
 class Groups:
-    """The ranks of `world` in `count` groups. Build the mesh and the problem on `comm`."""
+    """The ranks of `world` in `count` groups. Build the mesh and the problem on `comm`.
+
+    Each group holds a copy of the mesh, partitioned over its ranks, and the groups share out the
+    sweeps. With more than one rank, an uncaught exception on any of them then ends them all.
+
+    Args:
+        world: all the ranks, such as `MPI.COMM_WORLD`.
+        count: the number of groups. More are faster, and need more memory.
+
+    Attributes:
+        comm: the ranks of this rank's group.
+        index: the number of that group.
+        of_rank: (ranks,), the group of each rank of `world`.
+    """
 
     def __init__(self, world: MPI.Comm, count: int = 1) -> None:
         if whole("groups", count) > world.size:
             raise InputError(f"groups = {count} needs as many ranks, not {world.size}; lower it")
         self.world, self.count = world, count
         self.of_rank = np.arange(world.size) * count // world.size
+        _count_neighbours(world)
         self.index = int(self.of_rank[world.rank])
         self.comm = world if count == 1 else world.Split(self.index)
         if world.size > 1 and sys.excepthook is sys.__excepthook__:
             sys.excepthook = _abort
 
     def total(self, counted_by_group: int) -> int:
+        """The sum over the groups of a count.
+
+        Args:
+            counted_by_group: a number that is the same on all ranks of a group.
+        """
         return self.world.allreduce(counted_by_group if self.comm.rank == 0 else 0)
 
 
@@ -42,16 +61,20 @@ def affordable_groups(
     world: MPI.Comm, cells: int, unknowns: int, dimension: int, factored: bool, columns: int | None
 ) -> int:
     """As many groups as memory and `columns` allow: they share work better than partitions do."""
-    sharing = world.allgather(platform.node()).count(platform.node())
-    memory = world.allreduce(limits.machine_memory() / sharing, MPI.MIN)
+    _count_neighbours(world)
+    each = world.allreduce(memory.rank_memory(), MPI.MIN)
     least = 300 * cells + 1000 * unknowns  # bytes, roughly, as are the rest
-    share = least / (world.size * memory) * limits.machine_memory()
-    limits.must_fit("the mesh", share, "lower cells or refine, or use more machines")
+    share = least / (world.size * each) * memory.rank_memory()
+    memory.must_fit("the mesh", share, "lower cells or refine, or use more machines")
     factors = 250 * unknowns ** (4 / 3) if dimension == 3 else 10_000 * unknowns
-    most = world.size // math.ceil((5e8 + least + factored * factors) / (0.6 * memory))
+    most = world.size // math.ceil((3e8 + least + factored * factors) / (0.6 * each))
     if columns is not None and unknowns > 20_000:  # a smaller mesh gains nothing by a partition
         most = min(most, columns)
     return max(count for count in range(1, max(most, 1) + 1) if world.size % count == 0)
+
+
+def _count_neighbours(world: MPI.Comm) -> None:
+    memory.count_ranks(world.allgather(platform.node()).count(platform.node()))
 
 
 def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
