@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
@@ -15,26 +14,26 @@ from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, brief, suggest
 from oed.fem import compat
+from oed.fem.distributing import from_arrays, from_slices
 from oed.fem.entities import (
+    EntityFinder,
     boundary_facets,
     entity_cells,
     entity_nodes,
     entity_vertices,
     own_cells,
-    rows_among,
     vertex_nodes,
 )
 from oed.fem.sides import InnerFacets
 from oed.geometry import reference
 from oed.geometry.cells import Cells
-from oed.geometry.scene import Tag, TaggedCells, matching
-from oed.geometry.topology import most_cells_at_a_facet
+from oed.geometry.large import LargeMesh
+from oed.geometry.scene import Tag, TaggedCells
 from oed.parallel import gather_rows, on_first
 from oed.progress import log
 
 Label = str | int
 WHOLE_BOUNDARY = "whole boundary"
-_CHUNK = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +47,14 @@ class Domain:
         groups: by (dimension, number), this rank's entities in each group, ghosts included.
         names: the names of the groups that have one.
         plane: the last coordinates of the file, which were dropped as all nodes share them.
+        coarse: for a refined mesh on one rank, the unrefined mesh and its cell around each cell.
     """
 
     mesh: Any
     groups: dict[Tag, Array] = field(default_factory=dict)
     names: dict[Tag, str] = field(default_factory=dict)
     plane: tuple[float, ...] = ()
+    coarse: tuple[Any, Array] | None = None
 
     def dx(self, *tags: Label) -> ufl.Measure:
         """The measure of the cells that have any of `tags`, or of all cells."""
@@ -232,48 +233,12 @@ class Domain:
         return measure(tuple(sorted(wanted))) if labels else measure
 
 
-def distributed(comm: MPI.Comm, whole: TaggedCells | None) -> Domain:
-    """Spread the mesh that the first rank holds over the ranks. The others pass None."""
-    header = None
-    if whole is not None:
-        cells = whole.cells
-        form = cells.shape, cells.basis.degree, cells.points.shape[1], most_cells_at_a_facet(cells)
-        header = form, list(whole.groups), whole.names, whole.plane
-    (shape, degree, space, links), tags, names, plane = comm.bcast(header)
-    element = basix.ufl.element("Lagrange", shape, degree, shape=(space,))
-    places = element.basix_element.points
-    points, connectivity = np.zeros((0, space)), np.zeros((0, len(places)), dtype=np.int64)
-    if whole is not None:
-        points = np.ascontiguousarray(cells.points)
-        connectivity = cells.connectivity[:, matching(places, cells.reference_nodes)]
-    connectivity = np.ascontiguousarray(connectivity, np.int64)
-    mesh = compat.create_mesh(comm, connectivity, element, points, links)
-    finder, groups = _Finder(mesh), {}
-    for tag in tags:
-        members = None if whole is None else whole.groups[tag]
-        found = []
-        for start in range(0, comm.bcast(0 if members is None else len(members)) + 1, _CHUNK):
-            part = None if members is None else members[start : start + _CHUNK]
-            found.append(finder.find(tag[0], comm.bcast(part)))
-        groups[tag] = np.unique(np.concatenate(found)).astype(np.int32)
-    return Domain(mesh, groups, names, plane)
-
-
-class _Finder:
-    """Finds this rank's entities from the numbers that cells and nodes had in the input."""
-
-    def __init__(self, mesh: Any) -> None:
-        self._mesh = mesh
-        self._rows: dict[int, Array] = {}
-
-    def find(self, dimension: int, members: Array) -> Array:
-        mesh = self._mesh
-        if dimension == mesh.topology.dim:
-            return np.flatnonzero(np.isin(mesh.topology.original_cell_index, members))
-        if dimension not in self._rows:
-            numbers = np.asarray(mesh.geometry.input_global_indices)
-            self._rows[dimension] = numbers[entity_nodes(mesh, dimension)]
-        return rows_among(self._rows[dimension], members)
+def distributed(comm: MPI.Comm, whole: TaggedCells | LargeMesh | None) -> Domain:
+    """Spread over the ranks the mesh that the first one holds or describes. The rest pass None."""
+    if (large := comm.bcast(whole if isinstance(whole, LargeMesh) else None)) is not None:
+        return Domain(*from_slices(comm, large))
+    assert not isinstance(whole, LargeMesh)
+    return Domain(*from_arrays(comm, whole), *comm.bcast(whole and (whole.names, whole.plane)))
 
 
 def box(comm: MPI.Comm, corners: Sequence[Sequence[float]], cells: Sequence[int]) -> Domain:
@@ -309,7 +274,7 @@ def refined(make: Callable[[MPI.Comm], Domain], rounds: int, comm: MPI.Comm) -> 
 
 def _refined_once(coarse: Domain) -> Domain:
     mesh, parent_cells, parent_facets = compat.refine(coarse.mesh)
-    top, finder, groups = mesh.topology.dim, _Finder(mesh), {}
+    top, finder, groups = mesh.topology.dim, EntityFinder(mesh), {}
     for tag, members in coarse.groups.items():
         if tag[0] < min(top, 2):
             groups[tag] = finder.find(tag[0], _halves(coarse.mesh, tag[0], members))
@@ -321,7 +286,9 @@ def _refined_once(coarse: Domain) -> Domain:
         facets = () if tag[0] == top else (parent_facets,)
         groups[tag] = meshes.transfer_meshtag(marks, mesh, parent_cells, *facets).indices
     groups = {tag: members.astype(np.int32) for tag, members in groups.items()}
-    return replace(coarse, mesh=mesh, groups=groups)
+    parents = np.asarray(parent_cells)[mesh.topology.original_cell_index]
+    first, around = coarse.coarse or (coarse.mesh, np.arange(len(own_cells(coarse.mesh))))
+    return replace(coarse, mesh=mesh, groups=groups, coarse=(first, around[parents]))
 
 
 def _halves(coarse: Any, dimension: int, members: Array) -> Array:

@@ -81,3 +81,24 @@ def rows_among(rows: Array, members: Array) -> Array:
     near = np.flatnonzero(np.isin(rows, members).all(axis=1))
     numbers = row_numbers(np.vstack([rows[near], members]))[0]
     return near[np.isin(numbers[: len(near)], numbers[len(near) :])]
+
+
+class EntityFinder:
+    """Finds this rank's entities from the numbers that cells and nodes had in a mesh's input."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh = mesh
+        self._rows: dict[int, Array] = {}
+
+    def find(self, dimension: int, members: Array) -> Array:
+        """The indices of those `members` that this rank has: numbers of cells, or rows of nodes.
+
+        All ranks must make the first call for each dimension together.
+        """
+        mesh = self._mesh
+        if members.ndim == 1:
+            return np.flatnonzero(np.isin(mesh.topology.original_cell_index, members))
+        if dimension not in self._rows:
+            numbers = np.asarray(mesh.geometry.input_global_indices)
+            self._rows[dimension] = numbers[entity_nodes(mesh, dimension)]
+        return rows_among(self._rows[dimension], members)

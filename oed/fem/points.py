@@ -107,14 +107,9 @@ def scalar_part(space: Space, component: Component) -> tuple[FieldSpace, Array]:
     return field_space(part), whole.with_ghosts[dofs]
 
 
-def point_rows(
-    space: Space, points: Array, component: Component, labels: Sequence[str] | None
-) -> Any:
-    """The state at `points`. One outside is refused by its label; with no labels, it reads 0."""
-    part, numbers = scalar_part(space, component)
-    V = part.function_space
-    found, mine, outside = locate(V.mesh, points, V.element.basix_element.discontinuous)
-    if labels is not None and outside.any():
+def refuse_outside(points: Array, outside: Array, labels: Sequence[str]) -> None:
+    """Refuse the first of `points` whose distance `outside` the mesh is not 0, by its label."""
+    if outside.any():
         first, others = int(np.argmax(outside > 0)), int(np.count_nonzero(outside)) - 1
         where = ", ".join(f"{value:.10g}" for value in points[first])
         raise InputError(
@@ -122,6 +117,17 @@ def point_rows(
             f"{outside[first]:.3g}{f', and so are {others} more' * (others > 0)}; move it inside "
             "or remove it"
         )
+
+
+def point_rows(
+    space: Space, points: Array, component: Component, labels: Sequence[str] | None
+) -> Any:
+    """The state at `points`. One outside is refused by its label; with no labels, it reads 0."""
+    part, numbers = scalar_part(space, component)
+    V = part.function_space
+    found, mine, outside = locate(V.mesh, points, V.element.basix_element.discontinuous)
+    if labels is not None:
+        refuse_outside(points, outside, labels)
     rows = np.flatnonzero(mine)
     if not len(rows):
         return sparse.csr_array((len(points), space.size))

@@ -1,7 +1,8 @@
 """Finding points in a mesh. Tolerances are relative, so units and offsets do not matter."""
 
+import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,10 +35,12 @@ class Cells:
 
     @cached_property
     def basis(self) -> reference.Lagrange:
+        """The shape functions of the geometry."""
         return reference.Lagrange(self.shape, self.reference_nodes)
 
     @cached_property
     def centres(self) -> Array:
+        """(cells, dimension), the mean of each cell's nodes."""
         return sum(self.points[nodes] for nodes in self.connectivity.T) / self.connectivity.shape[1]
 
     @cached_property
@@ -48,6 +51,7 @@ class Cells:
 
     @property
     def diameter(self) -> float:
+        """The diagonal of the box around the mesh."""
         return float(np.linalg.norm(np.ptp(self.points, axis=0)))
 
     @cached_property
@@ -57,7 +61,7 @@ class Cells:
         return KDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
     def jacobians(self, cells: Array, places: Array) -> Array:
-        """(points, dimension, reference dimension)"""
+        """The derivative of each cell's map at its place: (p, dimension, reference dimension)."""
         corners = self.points[self.connectivity[cells]]
         return (corners - corners[:, :1]).mT @ self.basis.gradients(places)
 
@@ -86,11 +90,70 @@ class Cells:
         found = self.project(self._tree.query(points)[1], points)
         rounding = 1e-12 * self.radii[found.cell] + 4 * EPSILON * np.abs(points).max(axis=1)
         missed = np.flatnonzero(found.distance > rounding)
+        if len(missed) > 64:  # most are then in another cell nearby, which is quick to find
+            owners, cells = self.holding(points[missed], rounding[missed])
+            for known, new in zip(found, self.project(cells, points[missed[owners]]), strict=True):
+                known[missed[owners]] = new
+            missed = np.flatnonzero(found.distance > rounding)
         for part in chunks(len(missed), 1, 1024):
             self._search_near(points, missed[part], found)
         inside = found.distance <= rounding
         found.distance[inside], found.position[inside] = 0.0, points[inside]
         return found
+
+    @cached_property
+    def _size_classes(self) -> tuple[Array, list[tuple[Array, float, Any]]]:
+        """Units in which cells are about round; and for each size, its cells, radius and tree.
+
+        With one tree, a search on a graded or layered mesh would meet very many cells.
+        """
+        from scipy.spatial import KDTree
+
+        sample = self.points[self.connectivity[:: max(1, len(self) // 1000)]]
+        units = np.median(np.ptp(sample, axis=1), axis=0)
+        units = np.maximum(units, 1e-6 * units.max()) if units.any() else units + 1
+        offsets = ((self.points[nodes] - self.centres) / units for nodes in self.connectivity.T)
+        radii = np.sqrt(reduce(np.maximum, ((offset**2).sum(axis=1) for offset in offsets)))
+        radii *= 1.0 if self.basis.degree == 1 else 1.25
+        sizes, classes = np.frexp(radii)[1], []
+        for size in np.unique(sizes):
+            cells = np.flatnonzero(sizes == size)
+            tree = KDTree(self.centres[cells] / units, balanced_tree=False, compact_nodes=False)
+            classes.append((cells, float(radii[cells].max()), tree))
+        return units, classes
+
+    def near(self, points: Array, reach: Array) -> tuple[Array, Array]:
+        """Pairs of a point and a cell, among which are all that are within that point's `reach`."""
+        units, classes = self._size_classes
+        owners, cells = [np.zeros(0, int)], [np.zeros(0, int)]
+        for members, radius, tree in classes:
+            found = tree.query_ball_point(points / units, reach / units.min() + radius * 1.000001)
+            owners.append(np.repeat(np.arange(len(points)), [len(each) for each in found]))
+            cells.append(members[np.fromiter(itertools.chain(*found), int, len(owners[-1]))])
+        return np.concatenate(owners), np.concatenate(cells)
+
+    def holding(self, points: Array, reach: Array) -> tuple[Array, Array]:
+        """All pairs of a point and a cell that is within its `reach`, which is small."""
+        pairs, middle = [np.zeros((2, 0), int)], reference.centre(self.shape)
+        slack = 0.05 if reference.is_simplex(self.shape) and self.basis.degree == 1 else 1.0
+        for part in chunks(len(points) * bool(len(self)), 1, 2048):
+            owners, cells = self.near(points[part], reach[part])
+            distinct, back = np.unique(cells, return_inverse=True)
+            jacobians = self.jacobians(distinct, np.tile(middle, (len(distinct), 1)))
+            inverses = np.linalg.pinv(jacobians) if self.is_embedded else np.linalg.inv(jacobians)
+            offsets = points[part][owners] - self.centres[cells]
+            places = middle + np.einsum("pij,pj->pi", inverses[back], offsets)
+            close = reference.margins(self.shape, places).min(axis=1, initial=0) > -slack
+            owners, cells = owners[close] + part.start, cells[close]
+            within = self.project(cells, points[owners]).distance <= reach[owners]
+            pairs.append(np.array([owners[within], cells[within]]))
+        found = np.hstack(pairs)
+        return found[0], found[1]
+
+    @property
+    def is_embedded(self) -> bool:
+        """Whether it is a surface or a line in a space of more dimensions."""
+        return reference.DIMENSIONS[self.shape] < self.points.shape[1]
 
     def _search_near(self, points: Array, missed: Array, found: Located) -> None:
         """Improve `found` with every cell that could be nearer than the first guess."""
@@ -111,7 +174,7 @@ class Cells:
 
     def tolerance(self, cells: Array, diameter: float) -> Array:
         """How far outside a cell a point still counts as on it."""
-        if reference.DIMENSIONS[self.shape] < self.points.shape[1]:
+        if self.is_embedded:
             return 0.25 * self.radii[cells]  # flat cells stand for a curved surface
         rounding = 8 * EPSILON * np.abs(self.points).max()
         return np.minimum(1e-6 * diameter, 1e-2 * self.radii[cells]) + rounding
@@ -153,6 +216,7 @@ class Nodes:
 
     @cached_property
     def basis(self) -> reference.Lagrange:
+        """The shape functions of the space."""
         return reference.Lagrange(self.cells.shape, self.reference_nodes)
 
     def stencils(self, found: Located) -> tuple[Array, Array]:

@@ -85,6 +85,8 @@ def transform(points: Array, source: str, target: str) -> Array:
     """`points`, (p, 2) with the eastward coordinate first, in another system."""
     import pyproj
 
+    if system(source) == system(target):
+        return points[:, :2]
     pyproj.network.set_network_enabled(False)
     try:
         change = pyproj.Transformer.from_crs(system(source), system(target), always_xy=True)

@@ -1,5 +1,6 @@
 """How the cells of a mesh meet: their facets, and which of those they share."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -37,6 +38,41 @@ def facet_numbers(cells: Cells) -> Array:
 
 def most_cells_at_a_facet(cells: Cells) -> int:
     """2, or more where a network of lines or surfaces branches."""
-    if reference.DIMENSIONS[cells.shape] == cells.points.shape[1]:
+    if not cells.is_embedded:
         return 2
     return max(2, int(np.bincount(facet_numbers(cells).ravel()).max(initial=0)))
+
+
+def coincident_nodes(points: Array, blocks: Sequence[Array], pieces: Array | None = None) -> Array:
+    """For each node, the first of those at its place.
+
+    Nodes coincide if they are within a thousandth of the least distance in their cells.
+
+    Args:
+        points: (nodes, dimension).
+        blocks: rows of nodes, one for each cell.
+        pieces: if given, the piece of each node. Two of one piece are then never joined directly.
+    """
+    from scipy import sparse
+    from scipy.spatial import KDTree
+
+    reach = np.full(len(points), np.inf)
+    for nodes in blocks:
+        for column in nodes.T:
+            gaps = np.linalg.norm(points[nodes] - points[column, None], axis=2)
+            np.minimum.at(reach, column, 1e-3 * np.where(gaps > 0, gaps, np.inf).min(axis=1))
+    used = np.flatnonzero(np.isfinite(reach))
+    # A few neighbours of each node are enough to link all that are at one place.
+    gaps, near = KDTree(points[used]).query(points[used], k=8)
+    own, rank = np.nonzero(gaps <= reach[used, None])
+    pairs = np.array([used[own], used[near[own, rank]]])
+    pairs = pairs if pieces is None else pairs[:, pieces[pairs[0]] != pieces[pairs[1]]]
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(points), len(points)))
+    labels = sparse.csgraph.connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def has_coincident_nodes(cells: Cells) -> bool:
+    """Whether two nodes are at one place, as on the sides of a slit."""
+    places = np.round((cells.points - cells.points[0]) / (cells.diameter or 1), 10)
+    return len(np.unique(places + 0.0, axis=0)) < len(places)

@@ -1,16 +1,15 @@
 """Mesh files of every format and cell type, checked by lengths, areas and volumes."""
 
-import itertools
-
 import meshio
 import numpy as np
 import pytest
 from commandline import ROOT, refusal, run
+from meshing import grid
 from problems import MPI, fem, mesh, ufl, unit_mesh
 
 import oed
 from oed.fem.compiling import compile_form
-from oed.geometry.cell_types import TYPES, vtk_nodes
+from oed.geometry.cell_types import TYPES
 
 SQUARE = """$MeshFormat
 4.1 0 8
@@ -62,21 +61,6 @@ def size(measure):
 
 def read(path, refine=0):
     return oed.read_mesh(path, MPI.COMM_SELF, refine)
-
-
-def grid(shape, kind, bend=0.0, count=2):
-    """The unit box in cells of one type of meshio, each a copy of the reference cell."""
-    places = vtk_nodes(shape, 1 if kind == TYPES[shape][0] else 2)
-    places = places[: {"quad8": 8, "hexahedron20": 20}.get(kind)]
-    top, pieces = places.shape[1], [places]
-    if shape in ("triangle", "tetrahedron"):
-        paths = (np.eye(top)[list(order)] for order in itertools.permutations(range(top)))
-        pieces = [places @ np.cumsum(path, axis=0) for path in paths]
-    nodes = [(piece + at) / count for at in np.ndindex(*[count] * top) for piece in pieces]
-    points, cells = np.unique(np.vstack(nodes), axis=0, return_inverse=True)
-    points = np.pad(points, ((0, 0), (0, 3 - top)))
-    points[:, top - 1] += bend * points[:, 0] ** 2 * points[:, top - 1] ** (top > 1)
-    return meshio.Mesh(points, [(kind, cells.reshape(len(nodes), -1))])
 
 
 @pytest.mark.parametrize(("shape", "kind"), [(s, k) for s, kinds in TYPES.items() for k in kinds])
@@ -195,7 +179,9 @@ def test_fields_from_files_are_coefficients(tmp_path):
         (SQUARE.replace("1 5 1 5", "1 5000000000 1 5"), "claims"),
         (SQUARE.replace("2 1 0\n0 1 0", "2 nan 0\n0 1 0"), "NaN"),
         (SQUARE.replace("2 1 0\n0 1 0", "1 0 0\n0 1 0"), "has no size"),
-        (SQUARE.replace("1 3 1 1\n3 4 5", "2 1 3 1\n3 2 3 4 5"), "mixed cell types"),
+        (SQUARE.replace("5 2 4 5", "5 2 4 9"), "refers to node 9"),
+        (SQUARE.replace("2 1 2 2", "2 1 21 2"), "type 21 are not supported"),
+        ('(0 "Fluent")', "Ansys.*not supported"),
     ],
 )
 def test_bad_meshes_are_refused(content, message, tmp_path):

@@ -93,7 +93,7 @@ def test_a_column_for_each_time_or_instrument():
 
 def test_probes_experiments_and_components_make_the_channel():
     found = read("name,probe,experiment,component,value\nCreek,deep,,y,1\n", step=None)
-    assert list(found.channels) == ["deep/y"]
+    assert list(found.channels) == ["deep/1"]
 
 
 @pytest.mark.parametrize(

@@ -15,24 +15,28 @@ from oed.errors import InputError, at, whole
 from oed.fem import domain as domains
 from oed.fem.points import bounding_box, locate
 from oed.geometry.cells import Cells
-from oed.geometry.reading import read_cells
+from oed.geometry.reading import open_mesh
 from oed.parallel import on_first
 from oed.study.read.settings import Settings
 
 
-def read_mesh(path: str | Path, comm: MPI.Comm, refine: int = 0) -> domains.Domain:
+def read_mesh(
+    path: str | Path, comm: MPI.Comm, refine: int = 0, *, join: bool = False, walls: bool = False
+) -> domains.Domain:
     """Read a mesh file with its tags, check it, and spread it over the ranks.
 
     Args:
         path: a mesh in any of the formats of docs/file-formats.md.
         comm: the ranks, which all make this call.
         refine: rounds of uniform refinement, for straight-sided simplices.
+        join: merge nodes that coincide, so that parts which only touch become one.
+        walls: parts that touch without being joined are meant to, and get no warning.
 
     Returns:
         A `Domain`, whose `mesh` is the DOLFINx mesh and whose `dx`, `ds`, `dS` and `facets` take
         the names or numbers of tags.
     """
-    cells = on_first(comm, lambda: read_cells(Path(path)))
+    cells = on_first(comm, lambda: open_mesh(Path(path), join, walls))
     make = partial(domains.distributed, whole=cells)
     return domains.refined(make, whole("refine", refine, 0), comm)
 

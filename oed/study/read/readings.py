@@ -38,7 +38,11 @@ _READINGS = Layout(_ROLES, lambda roles: True, "the columns name, time and value
 
 
 def channel_name(probe: str = "", experiment: str = "", component: str = "") -> str:
-    """The name that tells apart one candidate's readings at one time, such as "deep/load2/y"."""
+    """The name that tells apart one candidate's readings at one time, such as "deep/load2/1".
+
+    A component counts from 0, and may also be given as x, y or z.
+    """
+    component = {"x": "0", "y": "1", "z": "2"}.get(component.lower(), component)
     return "/".join(filter(None, (probe, experiment, component)))
 
 

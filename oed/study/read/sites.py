@@ -39,8 +39,8 @@ from oed.tables.reading import read_table
 from oed.tables.table import Table
 from oed.tables.times import read_times
 
-_ROLES = ("name", *COORDINATES, "noise_std", "cost", "group", "time", "instrument")
-_ROLES += ("weight", "repeats")
+_OF_A_DESIGN = ("instrument", "weight", "repeats")
+_ROLES = ("name", *COORDINATES, "noise_std", "cost", "group", "time", *_OF_A_DESIGN)
 _SITES = Layout(_ROLES, has_places, "the column x, or easting, or longitude", ("time",), AXES)
 _POINTS = Layout(COORDINATES, has_places, _SITES.wanted, bare=AXES)
 _NAMED = Layout(_ROLES, lambda roles: "name" in roles, "the column name", ("time",))
@@ -209,7 +209,7 @@ def _costs(found: Table, groups: list[str], has_default: bool) -> Array:
     costs = found.measurements("cost", rare_codes=False)
     found.refuse(costs < 0, "cost must be zero or more; correct it")
     of_groups: dict[str, float] = {}
-    for row in np.flatnonzero(~np.isnan(costs)):
+    for row in np.flatnonzero(~np.isnan(costs)).tolist():
         if groups[row] and of_groups.setdefault(groups[row], costs[row]) != costs[row]:
             complaint = f"the group {brief(groups[row])} has one cost; give it once, or the same"
             raise found.error(row, "cost", f"{complaint} on every row")

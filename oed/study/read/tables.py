@@ -54,7 +54,11 @@ def crs(name: str, value: Any) -> str:
     """Check the name of a coordinate system. A bare number is a code of the EPSG."""
     code = f"EPSG:{value}" if type(value) is int else text(name, value)
     with at(name):
-        system(code)
+        if system(code).is_geographic or len(system(code).axis_info) < 2:
+            raise InputError(
+                "a mesh needs lengths, not degrees; give a projected system, such as the UTM zone "
+                '"EPSG:32633". Tables and outlines may still be in longitude and latitude'
+            )
     return str(code)
 
 
@@ -166,14 +170,19 @@ def _scales(found: Table, columns: list[Column], frame: Frame) -> list[float]:
     return [1.0] * len(columns)
 
 
+def degrees(found: Table, blank: float | None = None) -> Array:
+    """(rows, 2), the longitude and latitude of each row. A gap gives `blank`."""
+    return np.column_stack([_degrees(found, role, blank) for role in ("longitude", "latitude")])
+
+
 def _projected(found: Table, frame: Frame, blank: float | None) -> Array:
-    degrees = np.column_stack([_degrees(found, role, blank) for role in ("longitude", "latitude")])
-    known = ~np.isnan(degrees).any(axis=1)
+    points = degrees(found, blank)
+    known = ~np.isnan(points).any(axis=1)
     if known.any():
-        degrees[known] = frame.from_system(degrees[known], LONGITUDE_LATITUDE)
+        points[known] = frame.from_system(points[known], LONGITUDE_LATITUDE)
         log.info(f"{found.path}: longitude and latitude are taken to be those of WGS 84")
-    degrees[~known] = np.nan
-    return degrees
+    points[~known] = np.nan
+    return points
 
 
 def _degrees(found: Table, role: str, blank: float | None) -> Array:
