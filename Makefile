@@ -1,13 +1,17 @@
 BIN := .venv/bin
-DEMOS := goode thesis_convection thesis_convergence thesis_source thesis_diffusion gradient_flow \
-	tomography groundwater other_simulator
+BENCHMARKS := speed kernel growth memory search routes active_points
+export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: install demo test lint figures bench container
+.PHONY: install demo test lint docs figures bench container cluster
 
 install: .venv/installed
 
-.venv/installed: setup.cfg
+# Naming a solver installs anew.
+ifdef SOLVER
+.PHONY: .venv/installed
+endif
+.venv/installed: setup.cfg environment.yml
 	bash scripts/install.sh
 	touch $@
 
@@ -24,15 +28,17 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: install
+	$(BIN)/python -m mkdocs build --strict
+
 figures: install
-	set -e; for demo in $(DEMOS); do $(BIN)/python demos/$$demo.py; done
+	$(BIN)/python demos/figures.py
 
 bench: install
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/cost_model.py
-	$(BIN)/python benchmarks/search.py
-	$(BIN)/python benchmarks/routes.py
-	$(BIN)/python benchmarks/active_points.py
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py; done
 
 container:
 	bash docker/build_and_test.sh
+
+cluster: install
+	PATH="$(CURDIR)/$(BIN):$$PATH" bash scripts/cluster/run.sh

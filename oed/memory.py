@@ -86,9 +86,9 @@ def cgroup_limits(memberships: str, mounts: str) -> Iterator[int]:
         mounts: the text of /proc/self/mountinfo.
     """
     groups = {}
-    for _, controllers, group in (line.split(":", 2) for line in memberships.splitlines()):
+    for _, controllers, path in (line.split(":", 2) for line in memberships.splitlines()):
         if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = Path(group)
+            groups["cgroup" if controllers else "cgroup2"] = Path(path)
     for line in mounts.splitlines():
         mount, _, system = (part.split() for part in line.partition(" - "))
         if not system or system[0] not in groups:
