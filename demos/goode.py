@@ -1,12 +1,13 @@
 """Figures 1 to 13 and Tables 1 and 2 of Attia, Alexanderian and Saibaba. See docs/goode.md."""
 
 import itertools
+import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from drawing import Gallery
+from drawing import PAGE_WIDTH, Gallery, sized
 from mpi4py import MPI
 
 import oed
@@ -23,7 +24,7 @@ def points_in(name, columns=(0, 1)):
     return np.loadtxt(HERE / "buildings" / name, delimiter=",", skiprows=1, usecols=columns)
 
 
-# The one set of PDE solves: the goal is the concentration near both buildings.
+# One set of PDE solves serves all the figures: the goal is the concentration near both buildings.
 mesh = oed.read_mesh(HERE.parent / "meshes/buildings.msh", MPI.COMM_SELF).mesh
 x = ufl.SpatialCoordinate(mesh)[0]
 wall = [0, ufl.conditional(x < 1e-9, 1, ufl.conditional(x > 1 - 1e-9, -1, 0))]
@@ -37,14 +38,13 @@ def residual(u, u_t, m, v):
 
 sites = points_in("candidates.csv", (1, 2))
 first, second = points_in("near_building1.csv"), points_in("near_building2.csv")
-both = oed.reduce(
-    oed.Problem(
-        oed.TransientModel(residual, V, V, initial=lambda m: m, time_step=0.1),
-        oed.BiLaplacianPrior(gamma=1.0, delta=8.0, mean=0.25),
-        oed.PointSensors(sites, times=[0.4, 0.6, 0.8], noise_std=NOISE),
-        oed.PointGoal(np.vstack([first, second]), time=1.0),
-    )
+problem = oed.Problem(
+    oed.TransientModel(residual, V, V, initial=lambda m: m, time_step=0.1),
+    oed.BiLaplacianPrior(gamma=1.0, delta=8.0, mean=0.25),
+    oed.PointSensors(sites, times=[0.4, 0.6, 0.8], noise_std=NOISE),
+    oed.PointGoal(np.vstack([first, second]), time=1.0),
 )
+both = oed.reduce(problem)
 
 # The six goals are linear combinations of that one.
 everything = np.eye(len(first) + len(second))
@@ -87,16 +87,22 @@ def draw_weights(axes, title, design):
     axes.plot(*sites.T, ".", color="0.6")
     axes.scatter(*sites.T, s=1200 * shares, color="C3", alpha=0.8, zorder=3)
     for site, share in zip(sites[shares > 0.03], shares[shares > 0.03], strict=True):
-        axes.annotate(f"{share:.2f}", site, (-8, -17), textcoords="offset points", fontsize=7)
+        axes.annotate(f"{share:.2f}", site, (-10, -19), textcoords="offset points", fontsize=9)
 
 
 def panels(number, *rows):
     """Each panel is a function that draws, a title and what to draw."""
-    figure, grid = plt.subplots(
-        len(rows), len(rows[0]), figsize=(3 * len(rows[0]), 3 * len(rows)), squeeze=False
-    )
+    size = PAGE_WIDTH, 2.9 * len(rows)
+    figure, grid = plt.subplots(len(rows), len(rows[0]), figsize=size, squeeze=False)
     for axes, (draw, *content) in zip(grid.flat, itertools.chain(*rows), strict=True):
         draw(axes, *content)
+    keys = {
+        text: key
+        for axes in grid.flat
+        for key, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if keys:
+        figure.legend(keys.values(), keys, loc="outside upper center", ncols=3, frameon=False)
     gallery.figure(f"figure-{number:02}", figure)
 
 
@@ -151,32 +157,40 @@ def draw_l_curve(axes, name):
         return point["total_weight"], point["value"]
 
     axes.plot(*np.transpose([place(design) for design in sweeps[name]]), ".-", ms=4)
-    axes.plot(*place(nearest[name]), "o", color="C3", label="nearest to the best")
+    axes.plot(*place(nearest[name]), "o", color="C3", label="the penalty with the best design")
     corner = relaxed(name, automatic[name].details["penalty"])
-    axes.plot(*place(corner), "s", mfc="none", color="k", ms=9, label="our choice")
-    axes.set(xlabel="total weight", ylabel="criterion", title=name)
-    axes.ticklabel_format(axis="y", scilimits=(-2, 3))
-    axes.legend()
+    axes.plot(*place(corner), "s", mfc="none", color="k", ms=9, label="the corner")
+    axes.set(xlabel="total weight", ylabel="relaxed criterion", title=name, xscale="log")
+    axes.ticklabel_format(axis="y", scilimits=(-3, 3))
 
 
 def draw_histogram(axes, name):
-    axes.hist(values[name], np.geomspace(values[name].min(), values[name].max(), 60), color="0.6")
-    axes.axvline(nearest[name].value, color="C3", ls="--")
-    axes.set(xscale="log", xlabel="criterion", ylabel="designs", title=name)
-    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    ratios = values[name] / best[name].value
+    axes.hist(ratios, np.geomspace(1, ratios.max(), 50), color="0.6")
+    axes.axvline(
+        nearest[name].value / best[name].value,
+        color="C3",
+        ls="--",
+        label="the best design of any penalty",
+    )
+    axes.set(xscale="log", xlabel="value / best value", ylabel="subsets", title=name)
+    ticks = [tick for tick in (1, 2, 5, 10, 30, 100, 300) if tick < 1.1 * ratios.max()]
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.minorticks_off()
 
 
 # Figures 8 to 10, 12 and 13: a pool of penalties, and the one whose design comes nearest the best.
-pools = dict.fromkeys(scalars, np.linspace(1e-7, 1e-3, 50))
-pools |= dict.fromkeys(vectors, np.linspace(1e-7, 0.2, 75))
+pools = dict.fromkeys(scalars, np.linspace(1e-7, 1e-3, sized(50, 2)))
+pools |= dict.fromkeys(vectors, np.linspace(1e-7, 0.2, sized(75, 2)))
 sweeps = {name: [relaxed(name, alpha) for alpha in pool] for name, pool in pools.items()}
 nearest = {name: min(sweep, key=lambda design: design.value) for name, sweep in sweeps.items()}
 automatic = {name: relaxed(name) for name in goals}
 values = {name: every_value(model) for name, model in goals.items()}
 panels(8, row(draw_design, {name: nearest[name] for name in scalars}))
-for numbers, names in (((9, 10), scalars), ((12, 13), vectors)):
-    panels(numbers[0], [(draw_l_curve, name) for name in names])
-    panels(numbers[1], [(draw_histogram, name) for name in names])
+panels(9, [(draw_l_curve, name) for name in scalars])
+panels(10, [(draw_histogram, name) for name in scalars])
+panels(12, *([(draw, name) for name in ("Pv0", "Pv1")] for draw in (draw_l_curve, draw_histogram)))
+panels(13, [(draw_l_curve, "Pv2"), (draw_histogram, "Pv2")])
 
 gallery.table(
     "l1-against-the-best",
@@ -207,3 +221,20 @@ gallery.table(
         for name in goals
     ],
 )
+
+# Algorithms 1 and 2 solve with the Hessian at every call, by PETSc's conjugate gradients and a
+# preconditioner from SLEPc. The reduced model must give the same values and gradients.
+weights, rows = np.random.default_rng(0).random(len(sites)), []
+cases = {"Pv1": oed.PointGoal(second, time=1.0), "the initial field": oed.UnknownGoal()}
+for name, goal in sized(cases, {"two points": oed.PointGoal(second[[0, -1]], time=1.0)}).items():
+    models = [oed.reduce(problem.with_goal(goal), route=r) for r in ("matrix-free", "exact")]
+    for algorithm, criterion in enumerate("AD", 1):
+        found, seconds = [], []
+        for model in models:
+            began = time.process_time()
+            found.append(oed.value_and_gradient(model, weights, criterion))
+            seconds.append(f"{time.process_time() - began:.2g}")
+        errors = (np.abs(a - b).max() / np.abs(b).max() for a, b in zip(*found, strict=True))
+        rows.append([name, algorithm, found[0][0], *(f"{e:.0e}" for e in errors), *seconds])
+header = ["goal", "algorithm", "value", "its error", "the gradient's", "seconds", "reduced"]
+gallery.table("algorithms", header, rows)

@@ -11,8 +11,9 @@ import numpy as np
 
 from oed import limits
 from oed.arrays import Array
+from oed.design.positions.field import candidates_around, kinds_of
 from oed.design.reduced import ReducedModel, Truncation
-from oed.design.result import Design
+from oed.design.result import Design, meets
 from oed.errors import InputError
 from oed.progress import log
 from oed.reduction.fields import Field
@@ -85,6 +86,13 @@ def low_rank(
             sketch.grow(ROUND)
         reduced = growth.model()
         design = trial(reduced)
+        if workers.world.bcast(design.indices is None and not meets(design, tolerance / 2)):
+            # Free positions were found on this model, and only their own value needs more rank.
+            around = candidates_around(
+                reduced, design.positions, kinds_of(reduced.candidates, design)
+            )
+            sketch.include(reduced.schedule.rows_of(np.unique(around)))
+            design = trial(reduced := growth.model())
         error = workers.world.bcast(design.error / max(abs(design.value or 0), 1e-300))
         log.info(f"rank {sketch.basis.shape[1]}: estimated relative error {error:.1e}")
         # The final design need not be the trial, so leave it some room.

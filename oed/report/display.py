@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from oed.design.comparison import gains
+from oed.design.evaluation import evaluate
 from oed.design.result import Design
 from oed.report import markup, tables, words
 from oed.report.content import Content
 from oed.report.digits import exact
-from oed.report.result import plain, result_of
+from oed.report.result import plain, reduced_models, result_of
 
 
 class Table(dict[str, list[Any]]):
@@ -14,8 +16,8 @@ class Table(dict[str, list[Any]]):
 
     def _rows(self) -> tables.Rows:
         def cell(value: Any) -> str:
-            if isinstance(value, str):
-                return tables.printable(value)
+            if isinstance(value, str | bool):
+                return tables.printable(str(value))
             return "undefined" if value is None else exact(value)
 
         return [list(self), *(list(map(cell, row)) for row in zip(*self.values(), strict=True))]
@@ -55,6 +57,34 @@ def of_posterior(posterior: Any) -> Content:
 
 
 _MOMENTS = ("mean", "std")
+
+
+def model_table(model: Any) -> Table:
+    """A row for each candidate. `alone` is the value of criterion A with just that one added."""
+    candidates, nothing = model.candidates, evaluate(model, [])
+    places = () if candidates.positions is None else candidates.positions.T
+    columns = {
+        "name": candidates.names,
+        **dict(zip("xyz", places, strict=False)),
+        "noise_std": candidates.noise_std,
+        "cost": candidates.costs,
+        "readings": reduced_models(model)[0].schedule.counts,
+        "existing": candidates.existing,
+        "alone": (nothing.value or 0.0) - gains(model, nothing),
+    }
+    return Table(plain(columns))
+
+
+def model_html(model: Any) -> str:
+    return f"<div>{markup.paragraphs([repr(model)])}{model_table(model)._repr_html_()}</div>"
+
+
+def model_plot(model: Any) -> Any:
+    """One Matplotlib figure: what each candidate is worth alone, and what all can resolve."""
+    from oed.report.panels import model_panels
+
+    with markup.drawing():
+        return model_panels(model, gains(model, evaluate(model, [])))
 
 
 def table(content: Content) -> Table:

@@ -9,21 +9,53 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
+from oed.arrays import Array
 from oed.geometry.scene import Block
 from oed.report import charts, maps, tables
 from oed.report.content import Content
 from oed.report.markup import CHOSEN
-from oed.report.result import Result
+from oed.report.result import Result, reduced_models
 from oed.report.stages import Stage, sites_of
-from oed.report.views import View
+from oed.report.views import Paper, View
 
 Panel = Callable[[Axes], Any]
 
 
 def panels(content: Content) -> Any:
-    """A figure of pyplot's, so that `pyplot.show()` and notebooks show it."""
     inferred = content.result["command"] == "infer"
-    drawn = list(_of_posterior(content) if inferred else _of_design(content))
+    return _side_by_side(list(_of_posterior(content) if inferred else _of_design(content)))
+
+
+def model_panels(model: Any, gains: Array) -> Any:
+    """`gains` is the fall in the value with each candidate alone."""
+    spectrum = partial(_spectrum, reduced_models(model)[0])
+    worth = [partial(_candidates, model.candidates, gains)] * bool(np.isfinite(gains).any())
+    return _side_by_side([*worth, spectrum])
+
+
+def _candidates(candidates: Any, gains: Array, axes: Axes) -> None:
+    places, label = candidates.positions, "fall in the goal's variance, alone"
+    if places is None or places.shape[1] > 3:
+        _ranked(candidates.names, gains, label, axes)
+    elif places.shape[1] == 1:
+        axes.plot(places[:, 0], gains, ".", color=CHOSEN)
+        axes.set(xlabel="x", ylabel=label)
+    else:
+        spots, size = Paper(axes, places).on_paper(places).T, 4 + 60 / (1 + len(places) / 100)
+        dots = axes.scatter(*spots, c=gains, s=size, lw=0, rasterized=len(places) > 2000)
+        axes.figure.colorbar(dots, shrink=0.8, label=label).outline.set_visible(False)
+
+
+def _spectrum(reduced: Any, axes: Axes) -> None:
+    rows = reduced.rows / reduced.schedule.noise_std(reduced.candidates)[:, None]
+    values = np.linalg.eigvalsh(rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows)[::-1]
+    values = np.sqrt(values[values > 1e-14 * values.max(initial=0)])
+    axes.semilogy(np.arange(1, len(values) + 1), values, ".-", color=CHOSEN)
+    axes.set(xlabel="direction of the unknown", ylabel="signal to noise, with all candidates")
+
+
+def _side_by_side(drawn: list[Panel]) -> Any:
+    """A figure of pyplot's, so that `pyplot.show()` and notebooks show it."""
     columns = 2 if len(drawn) == 4 else min(len(drawn), 3)
     rows = -(-len(drawn) // columns)
     figure = pyplot.figure(figsize=(4.6 * columns, 4.0 * rows), layout="constrained")
@@ -50,12 +82,15 @@ def _of_design(content: Content) -> Iterator[Panel]:
 def _worth(result: Result, axes: Axes) -> None:
     columns = tables.sensor_columns(result)
     key = "lost_if_it_fails" if "lost_if_it_fails" in columns else "weight"
-    values = np.array(columns[key], float)
+    _ranked(columns["name"], np.array(columns[key], float), key.replace("_", " "), axes)
+
+
+def _ranked(names: Any, values: Array, label: str, axes: Axes) -> None:
     order = np.argsort(-values)[:25][::-1]
     axes.barh(range(len(order)), values[order], color=CHOSEN)
-    names = [tables.printable(columns["name"][k])[:24] for k in order]
+    names = [tables.printable(names[k])[:24] for k in order]
     axes.set_yticks(range(len(order)), names, parse_math=False)
-    axes.set_xlabel(key.replace("_", " "))
+    axes.set_xlabel(label)
 
 
 def _of_posterior(content: Content) -> Iterator[Panel]:

@@ -12,6 +12,7 @@ from oed.design.result import Design
 Result = dict[str, Any]
 
 _SCALARS = ("criterion", "value", "prior_value", "objective", "bound", "proven", "bound_scope")
+_PRIVATE = ("particles", "bound_covers")
 
 
 def result_of(design: Design, model: Any = None, **more: Any) -> Result:
@@ -36,7 +37,7 @@ def result_of(design: Design, model: Any = None, **more: Any) -> Result:
             "warnings": [],
             "goal_std": design.goal_std,
             **({} if model is None else _from_model(model, design)),
-            **{key: value for key, value in design.details.items() if key != "particles"},
+            **{key: value for key, value in design.details.items() if key not in _PRIVATE},
             **more,
         }
     )
@@ -60,7 +61,7 @@ def reduced_models(model: Any) -> list[ReducedModel]:
 
 def instrument_names(candidates: Any) -> list[str]:
     """The instrument of each candidate. Empty if the instruments have no names."""
-    names = [instrument.name for instrument in getattr(candidates, "instruments", ())]
+    names = [instrument.name for instrument in candidates.instruments]
     return [names[k] for k in candidates.instrument] if any(names) else []
 
 
@@ -75,7 +76,7 @@ def _from_model(model: Any, design: Design) -> Result:
     if not (parts := reduced_models(model)):
         return found
     found["linear"] = all(part.affine for part in parts)
-    if (existing := getattr(model.candidates, "existing", None)) is not None and existing.any():
+    if (existing := model.candidates.existing).any():
         found["existing"] = [model.candidates.names[k] for k in np.flatnonzero(existing)]
     if design.goal_std is not None:
         found["goal_prior_std"] = evaluate(model, []).goal_std

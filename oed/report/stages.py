@@ -51,16 +51,11 @@ def compared(content: Content) -> Result:
         return result
     if "budgets" not in result and len(design.names) <= 300:
         result |= plain(comparison.own_worth(model, design))
-    if len(design.names) < np.count_nonzero(~_existing(model.candidates)):
-        rules: Any = None if content.rivals is None else content.rivals()
+    if len(design.names) < np.count_nonzero(~model.candidates.existing):
+        rules = None if content.rivals is None else content.rivals()
         if content.rivals is None or rules is not None:
             result |= plain(comparison.baselines(model, design, rules))
     return result
-
-
-def _existing(candidates: Any) -> Array:
-    mask = getattr(candidates, "existing", None)
-    return np.zeros(len(candidates), bool) if mask is None else mask
 
 
 def _choices(content: Content) -> bool:
@@ -91,7 +86,7 @@ def stages_of(content: Content) -> list[Stage]:
 
 def _stage(content: Content, step: Result) -> Stage:
     model, budget = content.model, step["budget"]
-    if content.design is None or not reduced_models(model) or not hasattr(comparison, "design_of"):
+    if content.design is None or not reduced_models(model):
         return Stage(budget, step["value"], dict.fromkeys(step["sensors"], 1.0))
     design = comparison.design_of(model, content.design, step["sensors"])
     return Stage(
@@ -110,11 +105,7 @@ def _losses(details: Result) -> dict[str, float | None]:
 
 
 def _gains(content: Content, design: Any) -> dict[str, float]:
-    if (
-        not _choices(content)
-        or not reduced_models(content.model)
-        or not hasattr(comparison, "gains")
-    ):
+    if not _choices(content) or not reduced_models(content.model):
         return {}
     gains = zip(
         content.model.candidates.names, comparison.gains(content.model, design), strict=True
@@ -128,7 +119,7 @@ def sites_of(content: Content, stages: list[Stage]) -> list[Site]:
     instruments = None if model is None else instrument_names(model.candidates)
     free = content.result["kind"] == "positions"
     if model is not None:
-        candidates, shown = model.candidates, _existing(model.candidates) | _choices(content)
+        candidates, shown = model.candidates, model.candidates.existing | _choices(content)
         if not free:
             shown[candidates.find({name for stage in stages for name in stage.weights})] = True
         for k in np.flatnonzero(shown).tolist():
@@ -136,13 +127,13 @@ def sites_of(content: Content, stages: list[Stage]) -> list[Site]:
                 candidates.names[k],
                 None if candidates.positions is None else candidates.positions[k],
                 instruments[k] if instruments else "",
-                bool(_existing(candidates)[k]),
+                bool(candidates.existing[k]),
                 _path(model, k),
             )
     for sensor in content.result["sensors"]:
         name, position = sensor["name"], sensor["position"]
         place = None if position is None else np.array(position, float)
-        sites.setdefault(name, Site(name, place, name.partition(":")[0] if instruments else ""))
+        sites.setdefault(name, Site(name, place, name.rpartition(":")[0] if instruments else ""))
     return list(sites.values())
 
 

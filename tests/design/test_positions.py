@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 
 import oed
 from oed.design.criteria import Criterion
-from oed.design.positions.bound import tangent_bound
+from oed.design.positions.bound import Choices, tangent_bound
 from oed.design.positions.field import Landscape, sensors_at
 from oed.design.positions.flow import gather
 from oed.design.positions.region import Region
@@ -83,7 +83,7 @@ def test_the_rod_meets_the_reference(budget, a, trace, method):
     ("shape", "a", "trace"), [("square", 0.34074, 0.57710), ("cross", 0.26227, 0.91173)]
 )
 def test_the_schroedinger_problem_meets_the_reference(shape, a, trace):
-    reduced = oed.reduce(flow_problems.schroedinger(40, shape))
+    reduced = oed.reduce(flow_problems.schroedinger(48, shape))
     for method in ("auto", "flow"):
         design = oed.place(reduced, 4, method=method)
         assert np.abs(design.positions - 0.5) == pytest.approx(0.5 - a, abs=1e-3)
@@ -146,7 +146,8 @@ def test_the_bound_finds_the_largest_gain_between_the_nodes(shape, degree, crite
     options = {"xatol": 1e-7, "fatol": np.inf}
     peak = -minimize(lambda x: -gains([x])[2], first, method="Nelder-Mead", options=options).fun
     landscape = Landscape(Criterion.of(reduced, criterion), reduced.nodes)
-    bound = tangent_bound(landscape, reduced.nodes.cells.locate(points), np.ones(2), 2)
+    choices = Choices(reduced.nodes, np.arange(len(reduced.G)), 2, np.array([2]), between=True)
+    bound = tangent_bound(landscape, reduced.nodes.cells.locate(points), np.ones(2), choices)
     claimed = (value_at(reduced, points, criterion) + sampled[:2].sum() - bound) / 2
     assert peak * (1 - 1e-9) <= claimed <= peak * (1 + 1e-4)
 

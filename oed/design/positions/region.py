@@ -18,7 +18,8 @@ class Region:
 
     The condition takes coordinates as (dimension, points), as in DOLFINx. `part` narrows the
     cells to some others that lie in them, such as a wall. `held` confines each sensor to one
-    cell of the mesh and one of `part`.
+    cell of the mesh and one of `part`. Only sensors of the same one of `kinds` keep apart, and
+    they keep away from the `existing` sensors of their kind too, given as positions and kinds.
     """
 
     cells: Cells
@@ -26,6 +27,8 @@ class Region:
     part: Cells | None = None
     spacing: float = 0.0
     held: tuple[Array, Array] | None = None
+    kinds: Array | int = 0
+    existing: tuple[Array, Array] | None = None
 
     def locate(self, points: Array) -> Located:
         """The nearest places in the cells, whatever the condition says."""
@@ -115,22 +118,27 @@ class Region:
         trial, found = points, self.project(points, anchors)
         if not self.spacing:
             return found
-        pairs = np.zeros((len(points),) * 2, dtype=bool)
+        fixed, others = self.existing or (points[:0], np.zeros(0, dtype=int))
+        kinds = np.append(np.broadcast_to(self.kinds, len(points)), others)
+        rivals = np.triu(kinds[: len(points), None] == kinds, 1)
+        pairs = np.zeros_like(rivals)
         walls: list[tuple[int, Array, Array]] = []
         for attempt in range(tries):
             here = found.position
-            gaps = distances(here, here) + np.diag(np.full(len(here), np.inf))
+            everyone = np.vstack([here, fixed])
+            gaps = np.where(rivals, distances(here, everyone), np.inf)
             if gaps.min() >= self.spacing:
                 return found
             if attempt and attempt % 12 == 0:  # old tangent planes say nothing this far away
                 points, trial, pairs, walls = here, here, np.zeros_like(pairs), []
-            pairs |= np.triu(gaps < self.spacing * (1 + 1e-3))
+            pairs |= gaps < self.spacing * (1 + 1e-3)
             hit = np.linalg.norm(here - trial, axis=1) > 1e-12 * self.spacing
             walls += [(int(i), here[i] - trial[i], here[i]) for i in np.flatnonzero(hit)]
             # A margin that grows with each try makes up for curved walls.
             margin = self.spacing * 1e-11 * 5.0 ** (attempt % 12) + 8 * np.spacing(abs(here).max())
-            normals, levels = _planes(here, pairs, self.spacing + margin, walls, attempt)
-            move = _least_move(normals, levels - normals @ points.ravel())
+            normals, levels = _planes(everyone, pairs, self.spacing + margin, walls, attempt)
+            short = levels - normals @ np.vstack([points, fixed]).ravel()
+            move = _least_move(normals[:, : points.size], short)
             trial = points + move.reshape(points.shape)
             found = self.project(trial, here)
         return None

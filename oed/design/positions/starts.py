@@ -1,66 +1,127 @@
 """Designs that are worth polishing. Each lies in the region and keeps its sensors apart."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from oed.arrays import Array, distances
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
+from oed.design.positions.bound import Choices
+from oed.design.positions.flow import gather
 from oed.design.positions.region import Region, nearest
 from oed.design.subset.incumbent import Subset
 from oed.design.subset.rules import Rules
-from oed.design.subset.search import fill, greedy, multistart
+from oed.design.subset.search import descend, fill, greedy, multistart
 from oed.geometry.cells import Located
 
 PUSHES = 120
+# With more entries in their rows than this, the sites are searched in samples.
+MANY_ENTRIES, SAMPLE, SAMPLES = 4e6, 300, 3
+
+
+class Start(NamedTuple):
+    """Where the sensors are, and the kind of each."""
+
+    found: Located
+    kinds: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """`sites` are the nodes in the region. A start has fewer sensors where it finds no room."""
+    """The choices' sites are at `places`. A start has fewer sensors where it finds no room."""
 
     region: Region
-    sites: Array
-    budget: int
+    places: Array
+    choices: Choices
+
+    @cached_property
+    def kinds(self) -> Array:
+        return self.choices.sites // self.choices.size
 
     def _rules(self, spacing: float) -> Rules:
-        ones, repeats = np.ones(len(self.sites)), 1 if spacing else self.budget
+        budget, ones = self.choices.budget, np.ones(len(self.places))
+        usable, several = ones > 0, len(self.choices.quotas) > 1
+        for point, kind in zip(*self.region.existing or ((), ()), strict=True):
+            usable &= (self.kinds != kind) | (distances(point[None], self.places)[0] >= spacing)
         return Rules(
-            self.budget, ones > 0, ones, positions=self.sites, spacing=spacing, repeats=repeats
-        )
+            budget, usable, ones, positions=self.places, spacing=spacing,
+            repeats=1 if spacing else budget, instrument=self.kinds if several else None,
+            quotas=self.choices.quotas if several else None,
+        )  # fmt: skip
 
-    def near(self, points: Array) -> Located:
+    def near(self, points: Array, kinds: Array) -> Start:
         """`points` pushed apart; failing that, the nearest sites that are still open."""
-        found = self.region.separate(points, nearest(self.sites, points), PUSHES)
-        if found is not None:
-            return found
-        rules, chosen = self._rules(self.region.spacing), list[int]()
-        for point in points:
-            allowed = np.flatnonzero(rules.open(chosen))
-            if len(allowed):
-                chosen.append(int(allowed[distances(point[None], self.sites[allowed]).argmin()]))
+        region = replace(self.region, kinds=kinds)
+        if (found := region.separate(points, nearest(self.places, points), PUSHES)) is not None:
+            return Start(found, kinds)
+        rules, chosen = self._rules(region.spacing), list[int]()
+        for point, kind in zip(points, kinds, strict=True):
+            if len(allowed := np.flatnonzero(rules.open(chosen) & (self.kinds == kind))):
+                chosen.append(int(allowed[distances(point[None], self.places[allowed]).argmin()]))
         return self._on(chosen)
 
-    def _on(self, chosen: list[int]) -> Located:
-        return self.region.cells.locate(self.sites[chosen])._replace(position=self.sites[chosen])
+    def _on(self, chosen: list[int] | Array) -> Start:
+        points = self.places[chosen]
+        return Start(self.region.cells.locate(points)._replace(position=points), self.kinds[chosen])
 
-    def random(self, rng: np.random.Generator) -> Located:
-        count = len(self.sites)
-        return self.near(self.sites[rng.choice(count, self.budget, replace=count < self.budget)])
+    def shared_out(self, weights: Array) -> Array:
+        """The kinds of the sensors, as near to the sites' `weights` as the quotas allow."""
+        quotas, kinds = self.choices.quotas, list[int]()
+        wanted = np.bincount(self.kinds, weights, len(quotas))
+        for _ in range(self.choices.budget):
+            counts = np.bincount(kinds, minlength=len(quotas))
+            kinds.append(int(np.where(counts < quotas, wanted - counts, -np.inf).argmax()))
+        return np.sort(kinds)
 
-    def on_nodes(self, criterion: Criterion, seed: int, deadline: Deadline) -> Located:
-        """The best that a search among the sites finds; `criterion` has them as candidates."""
-        rules = self._rules(self.region.spacing)
-        first = Subset.scored(criterion, greedy(criterion, rules, [], deadline))
-        best = multistart(criterion, rules, first, deadline, patience=2, seed=seed)
-        return self._on(list(best.sensors))
+    def gathered(self, points: Array, weights: Array, owners: Array, kinds: Array) -> Start:
+        """Sensors of these sorted `kinds`, where the `points` of their kind have weight."""
+        parts = []
+        for kind, count in zip(*np.unique(kinds, return_counts=True), strict=True):
+            own = (owners == kind) & (weights > 0)
+            own = own if own.any() else weights > 0
+            parts.append(gather(points[own], weights[own], count))
+        return self.near(np.vstack(parts), kinds)
 
-    def packed(self) -> Located:
+    def random(self, rng: np.random.Generator) -> Start:
+        chosen = fill(self._rules(0.0), [], rng.random(len(self.places)))
+        return self.near(self.places[chosen], self.kinds[chosen])
+
+    def on_nodes(
+        self, criterion: Criterion, rng: np.random.Generator, deadline: Deadline
+    ) -> Iterator[Start]:
+        """The best that searches among the sites find; `criterion` has them as candidates."""
+        rules, size = self._rules(self.region.spacing), SAMPLE + 10 * self.choices.budget
+
+        def search(criterion: Criterion, rules: Rules, patience: int) -> list[int]:
+            first = Subset.scored(criterion, greedy(criterion, rules, [], deadline))
+            seed, share = int(rng.integers(2**31)), deadline.share(0.7)
+            return [
+                *multistart(criterion, rules, first, share, patience=patience, seed=seed).sensors
+            ]
+
+        if criterion.readings * criterion.rank <= MANY_ENTRIES or len(criterion) <= size:
+            yield self._on(search(criterion, rules, 2))
+            return
+        for _ in range(SAMPLES):
+            pool = np.sort(rng.permutation(np.flatnonzero(rules.usable))[:size])
+            found = pool[search(criterion.restricted(pool), rules.restricted(pool), 1)]
+            yield self._on([*descend(criterion, rules, found, deadline.share(0.3)).sensors])
+            if deadline.passed:
+                return
+
+    def has_room(self) -> bool:
+        return bool(self._rules(self.region.spacing).usable.any())
+
+    def packed(self) -> Start:
         """Row after row, which fits most. An exact fit may fall short of `spacing` by rounding."""
-        spacing, order = self.region.spacing, np.arange(len(self.sites))
+        spacing, order = self.region.spacing, np.arange(len(self.places))
         tight, loose = (fill(self._rules(s), [], order) for s in (spacing, spacing * (1 - 1e-12)))
         if len(tight) >= len(loose):
             return self._on(tight)
-        points = self.sites[loose]
-        return self.region.separate(points, points, PUSHES) or self._on(loose)
+        start, points = self._on(loose), self.places[loose]
+        found = replace(self.region, kinds=start.kinds).separate(points, points, PUSHES)
+        return start if found is None else Start(found, start.kinds)

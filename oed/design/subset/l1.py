@@ -3,7 +3,9 @@
 It needs only a value and a gradient, so it also serves the matrix-free route.
 """
 
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +15,7 @@ from scipy.optimize import Bounds, minimize
 
 from oed.arrays import Array
 from oed.design.criteria import Criterion
+from oed.design.effort import Deadline
 from oed.design.evaluation import Unreduced
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, describe
@@ -22,6 +25,7 @@ from oed.design.subset.rules import Rules
 from oed.design.subset.search import fill
 from oed.design.subset.worth import worth
 from oed.errors import ComputationError, InputError, one_of, positive
+from oed.progress import log
 
 Smooth = Callable[[Array], tuple[float, Array]]
 
@@ -30,6 +34,50 @@ class Relaxed(NamedTuple):
     penalty: float
     weights: Array
     value: float
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class _Watched:
+    """The criterion, with the best bound of all its tangent planes, until a `deadline`.
+
+    Attributes:
+        accuracy: the relative error that a value or a gradient may have.
+        last: the weights of the latest call, with their value and gradient.
+        solved: the relaxed problems that were finished.
+    """
+
+    def __init__(self, function: Smooth, rules: Rules, deadline: Deadline, accuracy: float) -> None:
+        self._function, self._rules, self._deadline = function, rules, deadline
+        self.accuracy, self.bound, self.calls_left, self._seconds = accuracy, -np.inf, np.inf, 0.0
+        self.last: tuple[Array, float, Array] | None = None
+        self.solved: list[Relaxed] = []
+
+    def __call__(self, weights: Array) -> tuple[float, Array]:
+        # Describing the design at the end takes about as long as two more calls.
+        late = self._deadline.left < 3 * self._seconds or self.calls_left <= 0
+        if late and self.last is not None:
+            raise _OutOfTime
+        began = time.monotonic()
+        value, gradient = self._function(weights)
+        self._seconds, self.last = time.monotonic() - began, (weights, value, gradient)
+        lowest, self.calls_left = _lowest(self._rules, gradient), self.calls_left - 1
+        margin = self.accuracy * (abs(value) + abs(lowest) + np.abs(gradient) @ weights)
+        self.bound = max(self.bound, value + lowest - float(gradient @ weights + margin))
+        return value, gradient
+
+
+def _lowest(rules: Rules, gradient: Array) -> float:
+    """A lower limit on the sum of `gradient` over any subset that the rules allow."""
+    spare, limits = rules.spare(rules.required), []
+    room, money = rules.budget - len(rules.required), rules.money(rules.required)
+    for prices, purse in ((np.ones(len(spare)), room), (np.maximum(rules.costs, 1e-100), money)):
+        order = np.argsort(rates := np.minimum(gradient, 0) / prices)
+        before = np.append(0, np.cumsum((prices * spare)[order])[:-1])
+        limits.append(np.clip(purse - before, 0, (prices * spare)[order]) @ rates[order])
+    return float(gradient[list(rules.required)].sum() + max(limits))
 
 
 def relax(function: Smooth, rules: Rules, penalty: float, start: Array | None = None) -> Relaxed:
@@ -69,6 +117,8 @@ def relax(function: Smooth, rules: Rules, penalty: float, start: Array | None = 
         offset += penalty * float(largest * result.fun - units @ result.x)
         slack = np.where(slopes > 0, weights - lowest, highest - weights)
         if np.minimum(np.abs(slopes), slack / max(weights.max(), 1e-300)).max() < 1e-2:
+            if isinstance(function, _Watched):
+                function.solved.append(Relaxed(penalty, weights, offset))
             return Relaxed(penalty, weights, offset)
     raise ComputationError(
         f"L-BFGS-B did not converge at penalty {penalty:g}; try another penalty or method"
@@ -150,8 +200,9 @@ def select_by_l1(
     penalty: float | str | None,
     over: str = "mean",
     failures: int = 0,
+    deadline: Deadline = Deadline(np.inf),  # noqa: B008
 ) -> Design:
-    """The largest weights of the relaxed problem that the rules allow."""
+    """The largest weights of the relaxed problem that the rules allow, with a bound."""
     if failures:
         raise InputError("the method l1 cannot count failures of fractions of sensors; use auto")
     function: Smooth
@@ -160,13 +211,14 @@ def select_by_l1(
         function = _smooth(criterion, rules).value_and_gradient
     else:
         function = partial(model.value_and_gradient, criterion=name)
-    if penalty is not None and not isinstance(penalty, str):
-        path = [relaxed := relax(function, rules, positive("penalty", penalty))]
-    elif one_of("penalty", penalty or "l-curve", ("l-curve", "budget")) == "budget":
-        relaxed = (path := bisect_penalty(function, rules))[-1]
-    else:
-        relaxed = corner(path := l_curve(function, rules))
-    chosen = _rounded(rules, relaxed.weights, function(relaxed.weights)[1])
+    watched = _Watched(function, rules, deadline, getattr(model, "accuracy", 1e-11))
+    path, relaxed = _solved(watched, rules, penalty)
+    assert watched.last is not None
+    known = np.array_equal(watched.last[0], relaxed.weights) or deadline.passed
+    chosen = _rounded(
+        rules, relaxed.weights, watched.last[2] if known else function(relaxed.weights)[1]
+    )
+    _tighten(watched, rules)
     details: dict[str, Any] = {
         "penalty": relaxed.penalty,
         "relaxed_weights": relaxed.weights,
@@ -183,9 +235,41 @@ def select_by_l1(
     if not isinstance(model, ReducedModel | Scenarios):
         sensors, counts = np.unique(chosen, return_counts=True)
         weights = None if counts.max() == 1 else counts.astype(float)
-        return replace(model.describe(sensors, weights, name), method="l1", details=details)
+        design = replace(model.describe(sensors, weights, name), method="l1", details=details)
+        return design.bounded(watched.bound)
     details |= worth(model, criterion, rules, Subset.scored(criterion, chosen), [], None)
-    return describe(model, criterion, chosen, None, "l1", **details)
+    return describe(model, criterion, chosen, None, "l1", **details).bounded(watched.bound)
+
+
+def _solved(
+    watched: _Watched, rules: Rules, penalty: float | str | None
+) -> tuple[list[Relaxed], Relaxed]:
+    """The relaxed problems that were solved, and the one to take."""
+    given = None if penalty is None or isinstance(penalty, str) else positive("penalty", penalty)
+    try:
+        if given:
+            return [relaxed := relax(watched, rules, given)], relaxed
+        if one_of("penalty", penalty or "l-curve", ("l-curve", "budget")) == "budget":
+            return (path := bisect_penalty(watched, rules)), path[-1]
+        return (path := l_curve(watched, rules)), corner(path)
+    except _OutOfTime:
+        log.warning("time_limit ended the method l1 early; its bound holds, but raise the limit")
+    if path := list(watched.solved):
+        return path, min(path, key=lambda each: abs(np.count_nonzero(each.weights) - rules.budget))
+    assert watched.last is not None
+    weights, value, gradient = watched.last
+    relaxed = Relaxed(given or float(-gradient[rules.usable].mean()), weights, value)
+    return [relaxed], relaxed
+
+
+def _tighten(watched: _Watched, rules: Rules) -> None:
+    """The bound is best where the weights add up to the budget, so seek that penalty briefly."""
+    watched.calls_left, start = 60, None
+    with suppress(_OutOfTime, ComputationError):
+        penalty = _typical_penalty(watched, rules, rules.budget)
+        for _ in range(4):
+            start = relax(watched, rules, penalty, start).weights
+            penalty *= float(np.clip(start.sum() / rules.budget, 0.1, 10)) ** 1.5
 
 
 def _smooth(criterion: Criterion, rules: Rules) -> Criterion:

@@ -1,6 +1,9 @@
 """Choosing weights: the methods, and where each one starts."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
@@ -13,16 +16,18 @@ from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
 from oed.design.evaluation import Unreduced, need_models
 from oed.design.goal import weighted
-from oed.design.positions.field import sensors_at
+from oed.design.positions.field import free, placed
 from oed.design.result import Design, defined, describe
 from oed.design.scenarios import Model, Scenarios
 from oed.design.terms import Term
 from oed.design.weights.active_points import Insertion, active_points
 from oed.design.weights.conditional_gradient import conditional_gradient
+from oed.design.weights.convex_cost import with_convex_cost
 from oed.design.weights.duality import Run, WeightCost
 from oed.design.weights.measures import clusters
 from oed.design.weights.minimax import minimax
 from oed.design.weights.path_following import path_following
+from oed.design.weights.total_cost import TotalCost
 from oed.errors import InputError, at, one_of, positive, whole
 from oed.progress import log
 
@@ -45,6 +50,8 @@ def weigh(
     *,
     penalty: float | None = None,
     total_weight: float | None = None,
+    cost: Callable[[float], float] | None = None,
+    penalty_power: float = 1.0,
     criterion: str = "A",
     method: str = "auto",
     over: str = "mean",
@@ -61,8 +68,12 @@ def weigh(
         model: a reduced model, or scenarios.
         penalty: the price of a unit of weight, which is added to the criterion.
         total_weight: the sum of the weights, in place of a penalty.
+        cost: in place of both, a convex function of the total weight that never falls. It is
+            added to the criterion, and may be infinite past some total.
+        penalty_power: makes that cost `penalty` times the total weight to this power, from 1 up.
         criterion: "A" or "D".
-        method: "pdap", which "auto" stands for, or another of `METHODS`.
+        method: "pdap", which "auto" stands for; "conditional-gradient"; with a penalty, "spinat" or
+            "path-following"; with a total weight, "fedorov-wynn" or "accelerated-fedorov-wynn".
         over: "mean" or "worst", of the scenarios' values.
         forbidden: sensors that get no weight, by name, by index or as a mask.
         points_per_step: the most that "pdap" inserts at a time.
@@ -82,11 +93,8 @@ def weigh(
     """
     model = need_models(model, "a design of weights")
     deadline = Deadline.after(positive("time_limit", time_limit))
-    if (penalty is None) == (total_weight is None):
-        raise InputError("weights need either a penalty or a total_weight; give exactly one")
-    form, amount = ("total_weight", total_weight) if penalty is None else ("penalty", penalty)
-    amount = positive(form, amount)
-    weight_cost = WeightCost(total=amount) if penalty is None else WeightCost(penalty=amount)
+    weight_cost, curve, details = _costs(penalty, total_weight, cost, penalty_power)
+    form = "penalty" if total_weight is None else "total_weight"
     if METHODS[one_of("method", method, METHODS)] not in (None, form):
         raise InputError(f"the method {method} needs a {METHODS[method]}; give that, or use pdap")
     method, usable = "pdap" if method == "auto" else method, _usable(model.candidates, forbidden)
@@ -96,14 +104,8 @@ def weigh(
     most = 1 if method == "accelerated-fedorov-wynn" else whole("points_per_step", points_per_step)
     insertion = Insertion(most, None if positions is None else positions[usable])
     steps = whole("max_iterations", max_iterations)
-    start = starting_weights(function, weight_cost, model.has_prior, method == "path-following")
-    if defined(model, 0.0, usable[np.flatnonzero(start)]) is None:
-        raise InputError(
-            "with no prior, all the candidates together do not determine the goal: the "
-            "information matrix is singular; add candidates or reading times, or give a prior"
-        )
 
-    def minimise(function: Criterion, start: Array) -> Run:
+    def minimise(weight_cost: WeightCost, function: Criterion, start: Array) -> Run:
         common = function, weight_cost, start, deadline
         if method == "path-following":
             return path_following(*common, tolerance=1e-10, max_iterations=steps)
@@ -114,7 +116,25 @@ def weigh(
             threshold=method == "spinat", sparsify=remove_points,
         )  # fmt: skip
 
-    run = minimax(function, weight_cost, start, deadline, minimise)
+    def under(weight_cost: WeightCost, start: Array | None) -> Run:
+        if start is None or not start.any():
+            start = starting_weights(
+                function, weight_cost, model.has_prior, method == "path-following"
+            )
+        if defined(model, 0.0, usable[np.flatnonzero(start)]) is None:
+            raise InputError(
+                "with no prior, all the candidates together do not determine the goal: the "
+                "information matrix is singular; add candidates or reading times, or give a prior"
+            )
+        return minimax(function, weight_cost, start, deadline, partial(minimise, weight_cost))
+
+    if curve is not None and method != "pdap":
+        raise InputError("a cost that is no plain penalty needs the method pdap; use that")
+    run = (
+        under(weight_cost, None)
+        if curve is None
+        else with_convex_cost(function, curve, under, deadline)
+    )
     if not run.closed(1e-6):
         log.warning(
             f"{method} stopped with a gap of {run.objective - run.bound:.3g}; the bound holds, but "
@@ -129,10 +149,38 @@ def weigh(
         scope = "all" if design.indices is not None else "nodes"
     objective = design.value
     if objective is not None:
-        objective += weight_cost.penalty * float(design.weights.sum())
-    details = {form: amount, "iterations": len(run.history) - 1, "history": run.history}
+        objective += (curve or TotalCost(weight_cost.penalty))(float(design.weights.sum()))
+    details |= {"iterations": len(run.history) - 1, "history": run.history}
     design = replace(design, objective=objective, details=design.details | details)
     return design.bounded(max(run.bound, function.floor), scope)
+
+
+def _costs(
+    penalty: float | None, total: float | None, cost: Callable[[float], float] | None, power: float
+) -> tuple[WeightCost, TotalCost | None, dict[str, Any]]:
+    """A linear cost or else a convex one, and what the design's details say of it."""
+    if sum(given is not None for given in (penalty, total, cost)) != 1:
+        raise InputError(
+            "weights need either a penalty or a total_weight, or else a cost; give exactly one"
+        )
+    if positive("penalty_power", power) < 1 or (power != 1 and penalty is None):
+        raise InputError("penalty_power must be 1 or more, and needs a penalty; correct it")
+    if total is not None:
+        return (
+            WeightCost(total=positive("total_weight", total)),
+            None,
+            {"total_weight": float(total)},
+        )
+    if penalty is None:
+        if not callable(cost):
+            raise InputError(
+                "cost must be a function of the total weight; for a number, use penalty"
+            )
+        return WeightCost(), TotalCost(cost), {}
+    price = positive("penalty", penalty)
+    if power == 1:
+        return WeightCost(price), None, {"penalty": price}
+    return WeightCost(), TotalCost(lambda total: price * total**power), {"penalty_power": power}
 
 
 def _usable(candidates: Candidates, forbidden: Sensors) -> Array:
@@ -240,7 +288,7 @@ def solve(
 
     if not may_be_singular:
         return descend(criterion, weight_cost, start)
-    run, free = Run(criterion, weight_cost, start), start
+    run, loose = Run(criterion, weight_cost, start), start
     for share in np.geomspace(1e-2, 1e-11, 10):
         kept = share * start
         left = (
@@ -249,15 +297,15 @@ def solve(
             else WeightCost(total=weight_cost.total - kept.sum())
         )
         rest = criterion.given(criterion.roots(np.flatnonzero(kept), kept[kept > 0]))
-        free = descend(
-            rest, left, free * (1 if left.total is None else left.total / free.sum())
+        loose = descend(
+            rest, left, loose * (1 if left.total is None else left.total / loose.sum())
         ).weights
-        run.visit(free + kept)
+        run.visit(loose + kept)
         if run.closed(1e-10):
             break
-    reached, value = run.objective, criterion.value_and_gradient(free)[0]
-    if value + weight_cost.penalty * free.sum() <= reached + 1e-10 * abs(reached):
-        run.visit(free)
+    reached, value = run.objective, criterion.value_and_gradient(loose)[0]
+    if value + weight_cost.penalty * loose.sum() <= reached + 1e-10 * abs(reached):
+        run.visit(loose)
     return run
 
 
@@ -274,9 +322,9 @@ def _merged(
     ]
     centres, totals = (np.concatenate(parts) for parts in zip(*groups, strict=True))
     everywhere = len(usable) == np.count_nonzero(~candidates.existing)
-    if everywhere and len(candidates.instruments) == 1 and all(m.nodes for m in scenarios.models):
-        moved = scenarios.map(lambda reduced: sensors_at(reduced, centres))
-        model = moved if isinstance(model, Scenarios) else moved.models[0]
+    if everywhere and all(reduced.nodes for reduced in scenarios.models):
+        instruments = np.unique(kinds).repeat([len(own) for own, _ in groups])
+        model = placed(model, centres, np.searchsorted(free(candidates), instruments))
         criterion = Criterion.of(model, design.criterion, design.details.get("over", "mean"))
         merged = describe(model, criterion, np.arange(len(centres)), totals, design.method)
         return replace(merged, indices=None)
