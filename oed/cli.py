@@ -6,27 +6,32 @@ import gc
 import io
 import logging
 import os
-import signal
 import sys
 import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import oed
+from oed import process
 from oed.errors import ComputationError, InputError
 
-# Each command, the module of oed.study that has it, and its line of help.
 _COMMANDS = {
-    "design": ("designing", "choose sensors"),
-    "evaluate": ("designing", "score a given design"),
-    "infer": ("inferring", "the posterior of the unknown and of the goal, from readings"),
-    "simulate": ("inferring", "make up noisy readings, to rehearse a campaign"),
-    "check": ("checking", "validate, test derivatives, estimate time and memory"),
-    "new": ("starting", "write a commented starting problem"),
+    "design": "choose sensors",
+    "evaluate": "score a given design",
+    "verify": "say how far a design can be trusted",
+    "infer": "the posterior of the unknown and of the goal, from readings",
+    "simulate": "make up noisy readings, to rehearse a campaign",
+    "check": "validate, test derivatives, estimate time and memory",
+    "new": "write a commented starting problem",
+}
+_FUNCTIONS = {
+    "verify": "run_verification",
+    "infer": "run_inference",
+    "simulate": "run_simulation",
+    "check": "run_check",
 }
 _STACK = {"dolfinx", "mpi4py", "petsc4py", "slepc4py", "ufl", "basix"}
 _SECONDS_TO_AGREE = 2.0
@@ -35,8 +40,9 @@ _SECONDS_TO_AGREE = 2.0
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="oed", description="Find out where to measure.")
     parser.add_argument("--version", action="version", version=f"oed {oed.__version__}")
+    parser.add_argument("--mpi", action="store_true", help="print the value for srun's --mpi")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (_, summary) in _COMMANDS.items():
+    for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
         add = command.add_argument
         add("--traceback", action="store_true", help="show where in oed a failure arose")
@@ -47,12 +53,16 @@ def _parser() -> argparse.ArgumentParser:
         add("problem", type=Path, metavar="PROBLEM", help="a problem file")
         if name == "infer":
             add("data", type=Path, metavar="READINGS", help="a CSV file of readings")
-        if name in ("design", "evaluate"):
+        if name in ("design", "evaluate", "verify"):
             add("--data", type=Path, metavar="READINGS", help="count readings already taken")
-        if name in ("evaluate", "simulate"):
+        if name in ("evaluate", "verify", "simulate"):
             add("--sensors", required=name == "evaluate", metavar="A,B,C", help="names, or a CSV")
-        if name == "evaluate":
+        if name in ("evaluate", "verify"):
             add("--weights", metavar="1,2,1", help="one for each sensor (default 1)")
+        if name == "design":
+            add("--no-verify", action="store_true", help="skip the quick check on finer models")
+        if name in ("infer", "simulate"):
+            add("--scenario", metavar="NAME", help="the one that holds")
         if name == "simulate":
             add("--truth", metavar="VALUE", help="as unknown.value (default: a draw of the prior)")
             add("--seed", type=int, default=0, help="of the noise; design.seed is that of the draw")
@@ -68,16 +78,41 @@ class _Messages(logging.Formatter):
         return "oed: " + "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
 
 
+def _work(options: argparse.Namespace, world: Any) -> str:
+    """Call the library, and give the text for standard output."""
+    command, given = options.command, vars(options)
+    if command == "new":
+        from oed.study.starting import new
+
+        return new(options, world)
+    keys = ("out", "data", "sensors", "scenario", "truth", "seed")
+    more = {key: given[key] for key in keys if key in given} | {"overrides": options.set}
+    if given.get("weights") is not None:
+        try:
+            more["weights"] = [float(part) for part in options.weights.split(",")]
+        except ValueError:
+            raise InputError("--weights must be numbers, as in 1,2.5,1") from None
+    if command not in ("check", "simulate"):
+        more["report"] = not options.no_report
+    if command == "design":
+        more["verify"] = not options.no_verify
+    if command == "infer":
+        more["readings"] = more.pop("data")
+    result = getattr(oed, _FUNCTIONS.get(command, "run"))(options.problem, **more)
+    return str(result.json() if options.json else result.text)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    # Threads gain little on these sizes, and they compete with MPI ranks for the cores.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, os.environ.get("OMP_NUM_THREADS", "1"))
-    # PETSc would answer SIGTERM with a page about a crash.
-    if "-no_signal_handler" not in (petsc := os.environ.get("PETSC_OPTIONS", "")):
-        os.environ["PETSC_OPTIONS"] = f"{petsc} -no_signal_handler"
-    _keep_freed_memory()
-    gc.set_threshold(100_000)  # loading the libraries makes many objects, and no garbage
-    world = _world()
+    process.prepare_command()
+    if list(sys.argv[1:] if arguments is None else arguments) == ["--mpi"]:
+        print(process.srun_option())
+        return 0
+    try:
+        world = process.world()
+    except InputError as error:
+        if os.environ.get("SLURM_PROCID", os.environ.get("PMI_RANK", "0")) == "0":
+            print(f"oed: error: {error}", file=sys.stderr, flush=True)
+        return 2
     first = world is None or world.rank == 0
     with ExitStack() as quiet:
         for redirect in () if first else (redirect_stdout, redirect_stderr):
@@ -85,11 +120,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
     failures = None if world is None or world.size == 1 else world.Dup()
     try:
-        if world is None and options.command != "new":
-            raise ImportError("mpi4py does not load", name="mpi4py")
-        with _messages(first):
-            module = import_module(f"oed.study.{_COMMANDS[options.command][0]}")
-            text = getattr(module, options.command)(options, world)
+        with _messages(first), process.stopping_at_once(speak=first):
+            text = _work(options, world)
     except (Exception, KeyboardInterrupt) as error:
         if options.traceback:
             traceback.print_exc()
@@ -104,14 +136,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _keep_freed_memory() -> None:
-    """Sweeps free and take blocks of megabytes, which glibc would get anew from the kernel."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mmap_max, trim_threshold = -4, -1
-        mallopt(mmap_max, 0)
-        mallopt(trim_threshold, 2**29)
-
-
 @contextmanager
 def _messages(first: bool) -> Iterator[None]:
     """The first rank's messages, and all that libraries print, go to standard error."""
@@ -119,7 +143,6 @@ def _messages(first: bool) -> Iterator[None]:
     handler.setFormatter(_Messages())
     log.addHandler(handler)
     log.setLevel(logging.INFO if first else logging.CRITICAL)
-    before = signal.signal(signal.SIGTERM, _terminated)
     os.dup2(2, 1)
     try:
         yield
@@ -128,24 +151,8 @@ def _messages(first: bool) -> Iterator[None]:
         ctypes.CDLL(None).fflush(None)
         os.dup2(output, 1)
         os.close(output)
-        signal.signal(signal.SIGTERM, before)
         log.setLevel(logging.NOTSET)
         log.removeHandler(handler)
-
-
-def _world() -> Any:
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):  # the second if it finds no MPI library
-        return None
-    return MPI.COMM_WORLD
-
-
-def _terminated(number: int, _: object) -> None:
-    """Every file is whole at every moment, so there is nothing to tidy up."""
-    if logging.getLogger("oed").isEnabledFor(logging.INFO):
-        os.write(2, b"oed: stopped; the same command resumes from what was saved\n")
-    os._exit(128 + number)
 
 
 def _explain(error: BaseException) -> tuple[str, int]:
@@ -175,5 +182,5 @@ def _fail(comm: Any, message: str, status: int) -> int:
     if not together:
         time.sleep(0.2)  # for the launcher to pass the message on
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-        _world().Abort(status)
+        comm.Abort(status)
     return status

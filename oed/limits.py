@@ -1,16 +1,17 @@
 """Limits on input and work, well above real use. docs/problem-file.md lists them."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
 from oed.errors import InputError
+from oed.memory import machine_memory as machine_memory
+from oed.memory import must_fit as must_fit
 
 PROBLEM_BYTES = 16 * 2**20
 TABLE_BYTES = 256 * 2**20
 MESH_BYTES = 16 * 2**30
 EXPRESSION_LENGTH = 10_000
 EXPRESSION_DEPTH = 250
+WRITTEN_DEPTH = 600
+KNOTS = 5_000
+SAMPLES = 1_000_000
 DERIVATIVES = 6
 TENSOR_ENTRIES = 10_000
 EXPRESSION_TERMS = 20_000
@@ -30,20 +31,3 @@ def at_most(what: str, amount: float, limit: int, cure: str) -> None:
     if amount > limit:
         shown = f"{int(amount):,}" if amount < 1e18 else "over 1e18"
         raise InputError(f"{what}: {shown} is past the limit of {limit:,}; {cure}")
-
-
-def machine_memory() -> int:
-    """Bytes of memory on this machine, or in this container if that is less."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(OSError, ValueError):
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
-
-
-def must_fit(what: str, size: float, cure: str) -> None:
-    """Refuse work that needs `size` bytes in one process, before it starts."""
-    if size > machine_memory():
-        raise InputError(
-            f"{what} would need {size / 2**30:,.0f} GB of memory, and this machine has "
-            f"{machine_memory() / 2**30:,.0f} GB; {cure}"
-        )

@@ -1,111 +1,150 @@
 """A model with its prior, its candidate sensors and its goal."""
 
 import copy
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from oed.arrays import Array, as_points, finite
-from oed.candidates import Noise, Readings
+from oed.arrays import Array
+from oed.candidates import Readings
 from oed.errors import InputError, at
-from oed.fem.interpolation import nodal_values
-from oed.fem.points import point_rows
-from oed.models.sweeps import Model
-from oed.observations.functionals import Functionals
+from oed.models.sweeps import Linearization, Model
+from oed.observations.functionals import Jacobian, Measurement
 from oed.observations.goals import Goal, UnknownGoal
+from oed.observations.instruments import Instruments
+from oed.observations.instruments import Observations as Observations
 from oed.observations.sensors import Sensors
 from oed.priors.gaussian import Prior
-
-
-class Observations(NamedTuple):
-    """Readings on a model: reading j is value number `places[j]` of the stacked `sets`."""
-
-    sets: list[Functionals]
-    places: Array
-    values: Array
-    noise: Noise
-
-    @property
-    def steps(self) -> set[int]:
-        return {step for functionals in self.sets for step in functionals.steps}
-
-
-def _schedule(model: Model, times: ArrayLike | None) -> tuple[Array | None, tuple[int, ...]]:
-    moments = None if times is None else finite("times", times).reshape(-1)
-    with at("times"):
-        steps = model.steps_at(moments)
-        if len(set(steps)) < len(steps):
-            raise InputError("a time is listed twice; list it once")
-    return moments, steps
+from oed.priors.independent import joint_prior
 
 
 class Problem:
-    """Where should `sensors` go, to predict `goal`? Without a goal, the unknown is the goal."""
+    """The question that a design answers: where should sensors go, to predict the goal?
+
+    Args:
+        model: from the unknown to the state.
+        prior: what is known of the unknown. For named unknowns, a dictionary with a prior for
+            each; they are independent of one another.
+        sensors: the candidates, or a dictionary with those of each instrument. The candidate
+            `W3` of the instrument `sampler` is then called `sampler:W3`.
+        goal: what to predict; by default the unknown itself.
+
+    Attributes:
+        candidates: the names, positions, noise and costs of all the sensors.
+        schedule: the readings that they offer.
+        times: (T,), the reading times, if every candidate has the same single reading at each.
+        mean: this rank's entries of the prior mean.
+    """
 
     def __init__(
-        self, model: Model, prior: Prior, sensors: Sensors, goal: Goal | None = None
+        self,
+        model: Model,
+        prior: Prior | Mapping[str, Prior],
+        sensors: Sensors | Mapping[str, Sensors],
+        goal: Goal | None = None,
     ) -> None:
         self.model, self.sensors, self.goal = model, sensors, goal or UnknownGoal()
-        with at("sensors"):
-            self.times, steps = _schedule(model, sensors.times)
-            self._rows, self.candidates, self.nodes = sensors.place(model.state)
-            self.readings: Functionals | None = Functionals(model, self._rows, steps)
-        self.last_step = max(steps)
+        self._use(Instruments(model, sensors if isinstance(sensors, Mapping) else {"": sensors}))
+        self.candidates, self.nodes = self.instruments.candidates, self.instruments.nodes
         with at("goal"):
             self.prediction = self.goal.on(model, self.last_step)
-        with at("prior"):
-            self.mean = nodal_values("the mean", model.unknown, prior.mean)
-            self.factor, self.has_prior = prior.factor(model.unknown), prior.informative
+        if not (model.uses_unknown or self.instruments.uses_unknown):
+            raise InputError("the model does not depend on the unknown m; use m in it")
+        self.mean, factor, self.has_prior = joint_prior(prior, model.unknowns)
+        self.factor = factor.aimed_at(self.prediction.unknowns)
         # The part of the factor that gives the user's unknown, should the model have more inputs.
         self.visible = self.factor
 
+    def _use(self, instruments: Instruments) -> None:
+        self.instruments, self.schedule = instruments, instruments.schedule
+        self.readings: Measurement | None = instruments.readings
+        self.times, self.last_step = instruments.times, max(instruments.readings.steps)
+
+    def __repr__(self) -> str:
+        kind = "steady" if self.model.time_step is None else "time-dependent"
+        return (
+            f"Problem({kind}, {'' if self.affine else 'non'}linear, {self.model.state.size:,} "
+            f"state unknowns, {self.model.unknown.size:,} parameters, {len(self.candidates):,} "
+            "candidates)"
+        )
+
+    @property
+    def linear_readings(self) -> bool:
+        """Whether the readings are affine functions of the unknown."""
+        return self.model.affine and self.instruments.affine
+
     @property
     def affine(self) -> bool:
-        return self.model.affine and self.prediction.affine
+        """Whether the goal is too."""
+        return self.linear_readings and self.prediction.affine
+
+    @property
+    def kinked(self) -> bool:
+        """Whether anything holds a function such as abs, of the unknown or the state."""
+        return self.model.kinked or self.instruments.kinked or self.prediction.kinked
 
     def varied(self, **changes: Any) -> "Problem":
-        """A copy with some attributes replaced, which shares the rest."""
+        """A copy that shares all but some attributes.
+
+        Args:
+            **changes: the new value of each.
+        """
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
     def with_goal(self, goal: Goal) -> "Problem":
-        return self.varied(goal=goal, prediction=goal.on(self.model, self.last_step))
+        """The same model, prior and sensors, with nothing built again.
+
+        Args:
+            goal: what to predict instead.
+        """
+        prediction = goal.on(self.model, self.last_step)
+        factor = self.factor.aimed_at(prediction.unknowns)
+        return self.varied(goal=goal, prediction=prediction, factor=factor, visible=factor)
 
     def with_times(self, times: ArrayLike) -> "Problem":
-        """The same sensors, read at other times. A goal with no time of its own follows them."""
-        moments, steps = _schedule(self.model, times)
-        readings = Functionals(self.model, self._rows, steps)
-        later = self.varied(times=moments, readings=readings, last_step=max(steps))
+        """The same sensors, read at other times. A goal with no time of its own follows them.
+
+        Args:
+            times: (T,), for every instrument.
+        """
+        later = self.varied()
+        later._use(self.instruments.with_times(times))
         return later.with_goal(self.goal)
 
     def take(self, readings: Readings) -> Observations:
-        """The functionals behind readings at any places and steps."""
+        """Find the measurements behind readings.
+
+        Args:
+            readings: at any places and time steps.
+        """
         with at("readings"):
-            steps = np.broadcast_to(self.model.steps_at(readings.times), len(readings))
-            sites, noise = readings.indices(self.candidates), readings.noise(self.candidates)
-            rows, free = self._rows, np.flatnonzero(sites < 0)
-            if len(free):
-                given = as_points("positions", [readings.sensors[j] for j in free])
-                points, first, which = np.unique(
-                    given, return_index=True, return_inverse=True, axis=0
-                )
-                labels = [f"reading {free[j] + 1}" for j in first]
-                extra = point_rows(self.model.state, points, self.sensors.component, labels)
-                sites[free] = rows.shape[0] + which.ravel()
-                rows = sparse.vstack([rows, extra], format="csr")
-        # One sweep serves a site at all steps. That pays unless it adds many rows nobody read.
-        crowded = 4 * len(readings) >= len(set(sites)) * len(set(steps))
-        shared = crowded and self.model.shifts and len(set(sites)) * steps.max() <= steps.sum()
-        batches = np.zeros_like(steps) if shared else steps
-        sets, index, start = [], np.empty(len(readings), dtype=int), 0
-        for batch in np.unique(batches):
-            members = np.flatnonzero(batches == batch)
-            own_sites, site = np.unique(sites[members], return_inverse=True)
-            own_steps, step = np.unique(steps[members], return_inverse=True)
-            sets.append(Functionals(self.model, rows[own_sites], own_steps.tolist()))
-            index[members] = start + site * len(own_steps) + step
-            start += sets[-1].space.size
-        return Observations(sets, index, readings.values, noise)
+            return self.instruments.take(readings)
+
+    def solve(self, unknown: Array, taken: Observations | None = None) -> Linearization:
+        """Solve the model as far as the sensors and the goal need it.
+
+        Args:
+            unknown: this rank's entries.
+            taken: past readings, whose steps are needed too.
+        """
+        offered = () if self.readings is None else self.readings.steps
+        steps = {*offered, *self.prediction.steps, *(() if taken is None else taken.steps)}
+        return self.model.linearize(unknown, steps)
+
+    def outputs(self, unknown: Array) -> tuple[Array, Array]:
+        """Run the full model, with no linearisation.
+
+        Args:
+            unknown: this rank's entries.
+
+        Returns:
+            The readings without noise, in the order of `schedule`, and the goal's components.
+        """
+        with self.solve(unknown) as solution:
+            goal, sets = self.prediction.linearize(solution)[1], [self.readings]
+            read = np.zeros(0) if sets[0] is None else Jacobian(solution, sets).values()  # type: ignore[arg-type]
+        return read, np.zeros(0) if goal is None else goal

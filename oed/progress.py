@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm
 
@@ -22,3 +24,28 @@ def bar(label: str | None, total: float, unit: str) -> tqdm:
         leave=not interactive,
         disable=label is None or not log.isEnabledFor(logging.INFO),
     )
+
+
+@contextmanager
+def collecting(speaks: bool = True) -> Iterator[list[str]]:
+    """Gather the warnings that are logged meanwhile, each once. They show only if it `speaks`.
+
+    Within another collection, this one decides whether the outer one gets them.
+    """
+    found: list[str] = []
+    level, shown = log.level, log.getEffectiveLevel()
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            if record.getMessage() in found:
+                return False
+            found.append(record.getMessage())
+        return speaks and record.levelno >= shown
+
+    log.setLevel(min(shown, logging.WARNING))
+    log.filters.insert(0, keep)
+    try:
+        yield found
+    finally:
+        log.removeFilter(keep)
+        log.setLevel(level)

@@ -44,6 +44,8 @@ def arguments(command, folder, settings, more, report=False):
     if not problem.exists():
         problem.write_text(STEADY)
     line = [command, problem, *more, "--json", *["--no-report"] * (not report)]
+    line += ["--no-verify"] * (command == "design" and "--verify" not in more)
+    line = [part for part in line if part != "--verify"]
     line += ["--out", folder / "results"] * ("--out" not in more)
     return [*map(str, line), *(part for setting in settings for part in ("--set", setting))]
 

@@ -13,8 +13,9 @@ from oed.arrays import Array, finite
 from oed.errors import InputError
 from oed.fem import compat
 from oed.fem.compiling import compile_expression
+from oed.fem.rewriting import in_real_arithmetic, without_overflow
 from oed.fem.spaces import FieldSpace, is_nodal, parts, space_of, unroll
-from oed.fem.unknowns import Unknown, involves
+from oed.fem.unknowns import Inputs, Symbol, TimeSpace
 from oed.linalg.space import Space
 
 
@@ -33,27 +34,27 @@ def _entries(expression: Any) -> list[Any]:
 class _Part:
     """An expression on one unmixed space, whose entries are `dofs` of a larger one."""
 
-    def __init__(self, space: Any, dofs: Array, expression: Any, unknown: Unknown | None) -> None:
-        self.space, self.dofs, self.expression, self.unknown = space, dofs, expression, unknown
+    def __init__(self, space: Any, dofs: Array, expression: Any, inputs: Inputs | None) -> None:
+        self.space, self.dofs, self.expression, self.inputs = space, dofs, expression, inputs
         mesh = space.mesh
         self.cells = np.arange(
             mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32
         )
         self.cell_dofs = unroll(space.dofmap.list[self.cells], space.dofmap.bs)
-        self.slope = None if unknown is None else unknown.derivative(expression)
+        self.slopes = {} if inputs is None else inputs.derivatives(without_overflow(expression))
 
     def _compiled(self, expression: Any) -> Any:
-        expression = expression if self.unknown is None else self.unknown.concrete(expression)
+        expression = expression if self.inputs is None else self.inputs.concrete(expression)
         points = compat.interpolation_points(self.space)
-        return compile_expression(expression, points, self.space.mesh.comm)
+        return compile_expression(in_real_arithmetic(expression), points, self.space.mesh.comm)
 
     @cached_property
     def _value(self) -> Any:
         return self._compiled(self.expression)
 
     @cached_property
-    def _slope(self) -> Any:
-        return self._compiled(self.slope)
+    def _slopes(self) -> dict[Symbol, Any]:
+        return {symbol: self._compiled(slope) for symbol, slope in self.slopes.items()}
 
     def _summed(self, per_cell: Array) -> Array:
         total = la.vector(self.space.dofmap.index_map, self.space.dofmap.index_map_bs)
@@ -86,20 +87,19 @@ class _Part:
             return np.tile([float(entry) for entry in entries], len(self.dofs) // len(entries))
         return self._summed(self._evaluate(self._value) * self._shares)
 
-    def slopes(self) -> tuple[Array, Array, Array]:
-        """Rows (as entries of the larger space on this rank), PETSc's columns, and values."""
-        assert self.unknown is not None
-        source, compiled = self.unknown.space, self._slope
+    def entries(self, symbol: Symbol) -> tuple[Array, Array, Array]:
+        """Of a derivative: rows (in the larger space on this rank), PETSc's columns, values."""
+        compiled = self._slopes[symbol]
         if not is_nodal(self.space):
             raise InputError("an initial or boundary value with m in it needs Lagrange elements")
-        if isinstance(source, FieldSpace):
-            dofmap = source.function_space.dofmap
-            columns = source.with_ghosts[unroll(dofmap.list[self.cells], dofmap.bs)][:, None]
+        if symbol.is_field:
+            dofmap = symbol.space.function_space.dofmap
+            columns = symbol.columns[unroll(dofmap.list[self.cells], dofmap.bs)][:, None]
             values = self._evaluate(compiled, columns.shape[2])
         else:
-            columns = np.arange(source.size)
-            values = self.unknown.along_each(lambda: self._evaluate(compiled))
+            values, columns = symbol.along_each(lambda: self._evaluate(compiled))
         kept = np.abs(values) > 1e-15 * np.abs(values).max(axis=2, keepdims=True)
+        kept |= ~np.isfinite(values)  # for the caller to refuse, if it uses these rows
         rows, columns = np.broadcast_arrays(self.dofs[self.cell_dofs][..., None], columns)
         return rows[kept], columns[kept], (values * self._shares[..., None])[kept]
 
@@ -111,10 +111,10 @@ class Interpolant:
         self,
         space: FieldSpace,
         value: Any,
-        unknown: Unknown | None = None,
+        inputs: Inputs | None = None,
         component: int | tuple[int, ...] | None = None,
     ) -> None:
-        self.space, self.unknown, self.expression = space, unknown, as_expression(value)
+        self.space, self.inputs, self.expression = space, inputs, as_expression(value)
         self.target, self.dofs = space.function_space, np.arange(len(space.with_ghosts))
         if component is not None:
             self.target, self.dofs = compat.collapse(subspace(space.function_space, component))
@@ -133,14 +133,12 @@ class Interpolant:
                 if part.value_shape
                 else own[0]
             )
-            self._parts.append(_Part(part, self.dofs[dofs], shaped, unknown))
+            self._parts.append(_Part(part, self.dofs[dofs], shaped, inputs))
 
     @property
-    def has_slope(self) -> bool:
-        return any(part.slope is not None for part in self._parts)
-
-    def slope_involves(self, *terminals: Any) -> bool:
-        return any(involves(part.slope, *terminals) for part in self._parts)
+    def derivatives(self) -> list[Any]:
+        """The UFL derivatives by the unknowns."""
+        return [slope for part in self._parts for slope in part.slopes.values()]
 
     def values(self) -> Array:
         result = np.zeros(len(self.space.with_ghosts))
@@ -148,16 +146,20 @@ class Interpolant:
             result[part.dofs] = part.values()
         return result[: self.space.local]
 
-    def slopes(self) -> Any:
-        """This rank's share of the derivative, as a SciPy matrix with PETSc's numbers."""
-        assert self.unknown is not None
-        total = sparse.csr_array((self.space.size, self.unknown.space.size))
+    def slopes(self, rows: Array | None = None) -> Any:
+        """This rank's share of the derivative, as a SciPy matrix with PETSc's numbers.
+
+        `rows` marks the entries of this rank and its ghosts that count; by default all do.
+        """
+        assert self.inputs is not None
+        total = sparse.csr_array((self.space.size, self.inputs.space.size))
         for part in self._parts:
-            if part.slope is not None:
-                rows, columns, values = part.slopes()
-                total += sparse.csr_array(
-                    (values, (self.space.with_ghosts[rows], columns)), total.shape
-                )
+            for symbol in part.slopes:
+                own, columns, values = part.entries(symbol)
+                kept = slice(None) if rows is None else rows[own]
+                places = self.space.with_ghosts[own[kept]], columns[kept]
+                total += sparse.csr_array((values[kept], places), total.shape)
+        finite_derivative("an initial or boundary value", self.space.comm, total.data)
         return total
 
 
@@ -174,6 +176,8 @@ def nodal_values(name: str, space: Space, value: Any) -> Array:
     function of the coordinates x, which has the shape (dimension, points)."""
     if isinstance(space, FieldSpace) and isinstance(value, ufl.core.expr.Expr):
         values = Interpolant(space, value).values()
+    elif isinstance(space, TimeSpace) and callable(value):
+        values = np.broadcast_to(value(space.coordinates.T), (1, space.local))[0].astype(float)
     elif isinstance(space, FieldSpace) and callable(value):
         width = space.function_space.dofmap.index_map_bs
         points = space.coordinates[::width]
@@ -192,6 +196,16 @@ def checked(name: str, space: Space, values: Array) -> Array:
     return values
 
 
+def finite_derivative(name: str, comm: MPI.Comm, values: Any) -> None:
+    """Refuse a derivative by the unknown or the state that does not exist."""
+    if not comm.allreduce(np.isfinite(values).all(), MPI.LAND):
+        raise InputError(
+            f"the derivative of {name} is infinite or undefined at the point of linearisation, as "
+            "that of sqrt(m) is at 0; move the unknown's value away from there, or smooth the "
+            "expression, as in sqrt(m**2 + 1e-6)"
+        )
+
+
 def function_of(space: Space, values: Array) -> Any:
     """A DOLFINx function with these entries."""
     function = fem.Function(space.function_space)
@@ -204,6 +218,14 @@ def lagrange(mesh: Any, degree: int, width: int = 1) -> Any:
     """A function space of `width` components; of degree 0, constant on each cell."""
     shape = (width,) if width > 1 else ()
     return fem.functionspace(mesh, ("Lagrange" if degree else "DG", degree, shape))
+
+
+def cell_sizes(mesh: Any) -> Any:
+    """The diameter of each cell's vertices, as a function. UFL has none for a curved cell."""
+    sizes = fem.Function(lagrange(mesh, 0))
+    sizes.x.array[:] = mesh.h(mesh.topology.dim, np.arange(len(sizes.x.array), dtype=np.int32))
+    sizes.of_mesh = True
+    return sizes
 
 
 def field_space(function_space: Any) -> FieldSpace:

@@ -6,8 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from oed.arrays import Array, chunks
+from oed.design.no_prior import LeastSquares
 from oed.design.terms import Root
-from oed.errors import ComputationError
+from oed.errors import ComputationError, InputError
 from oed.linalg.solvers import SingularError, conjugate_gradients
 from oed.linalg.space import Space
 from oed.observations.functionals import Jacobian
@@ -18,6 +19,7 @@ MOST_STEPS = 500
 MEMORY = 5  # steps over which the cost, and in the end the gain, must fall
 ROUNDING = 1e-7  # a gain below this share of the cost may drown in the model's own error
 DENSE_WORK = 1e9
+UNDETERMINED = "with no prior, these readings do not determine the unknown; add readings or a prior"
 
 
 class Regulariser(Protocol):
@@ -137,22 +139,35 @@ class _Point:
             )
         return step, -space.dot(gradient, step)
 
+    def is_undetermined(self) -> bool:
+        if self.problem.has_prior or not isinstance(self.regulariser, Gaussian):
+            return False
+        return bool(
+            np.isnan(LeastSquares(self._rows()).of(np.eye(self.regulariser.space.size))).any()
+        )
+
     def _preconditioner(self) -> Callable[[Array], Array]:
         """Precise readings make each of many solves slow, so form the Jacobian if it is small."""
         space, count = self.regulariser.space, len(self.residual)
         small = count * space.size * min(count, space.size) <= DENSE_WORK
-        if self.problem.model.affine or not (small and isinstance(self.regulariser, Gaussian)):
+        if self.problem.linear_readings or not (small and isinstance(self.regulariser, Gaussian)):
             return self.regulariser.precondition
         root = Root(self._rows())
         return lambda residual: root.covariance(space.gather(residual).T).T[space.ids]
 
 
 def minimise(
-    problem: Problem, taken: Observations, regulariser: Regulariser | None = None
+    problem: Problem,
+    taken: Observations,
+    regulariser: Regulariser | None = None,
+    unique: bool = False,
 ) -> Minimum:
-    """The unknown that best fits the readings and the prior, or another `regulariser`."""
+    """The unknown that best fits the readings and the prior, or another `regulariser`.
+
+    With `unique`, it is an error if others fit as well.
+    """
     regulariser = regulariser or Gaussian(problem)
-    quadratic = problem.model.affine and regulariser.quadratic
+    quadratic = problem.linear_readings and regulariser.quadratic
     # On a quadratic cost, further steps only refine the first one's solve.
     tolerance = 1e-8 if quadratic else regulariser.tolerance
     here = _Point(problem, taken, regulariser, np.zeros((regulariser.space.local, 1)))
@@ -161,6 +176,7 @@ def minimise(
     while len(costs) < MOST_STEPS:
         with here.solution:
             step, gain = here.step()
+            undetermined = unique and here.is_undetermined()
         costs.append(here.cost)
         gains.append(gain / max(here.cost, 1.0))
         close = gains[-1] <= ROUNDING
@@ -176,6 +192,8 @@ def minimise(
         if there is None:
             if not close:
                 break
+            if undetermined:
+                raise InputError(UNDETERMINED)
             log.info(f"MAP point after {len(costs)} Gauss-Newton steps")
             x, cost = (here.x + step, here.cost - gain / 2) if quadratic else (here.x, here.cost)
             return Minimum(problem.mean + regulariser.push(x)[:, 0], 2 * cost)

@@ -1,8 +1,8 @@
 """The posterior from readings, and simulated readings to rehearse with."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,11 @@ from oed.arrays import Array, finite
 from oed.candidates import Readings
 from oed.design.reduced import ReducedModel
 from oed.design.result import Spread
-from oed.errors import InputError, at, whole
-from oed.fem.interpolation import nodal_values
-from oed.inference.estimate import minimise
-from oed.inference.noisy import with_noisy_dynamics
+from oed.errors import InputError, at, one_of, whole
+from oed.geometry.scene import Scene
+from oed.inference.estimate import UNDETERMINED, minimise
+from oed.inference.noisy import DynamicsNoise, with_noisy_dynamics
 from oed.inference.total_variation import Laplace, TotalVariation, Variation
-from oed.observations.functionals import Jacobian
 from oed.problem import Observations, Problem
 from oed.progress import log
 from oed.reduction.exact import Exact
@@ -26,20 +25,37 @@ from oed.reduction.groups import Groups
 from oed.reduction.latent import Latent
 from oed.reduction.linearized import Reduction
 from oed.reduction.routes import linearize, workers_for
+from oed.reduction.smoothness import warn_of_kinks
 from oed.reduction.workers import Workers
 
 
-@dataclass(frozen=True, eq=False)
+class Marginal(NamedTuple):
+    """One unknown's part of a posterior."""
+
+    mean: Array
+    std: Array | None
+    samples: Array | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """What the readings say. Fields are arrays in the order of `node_coordinates`.
+    """What the readings say of the N entries of the unknown, and of the goal's q components.
+
+    Fields are in the order of `node_coordinates`, and several unknowns follow one another.
 
     Attributes:
-        mean: of the unknown; for a nonlinear model, the MAP point.
-        std, samples: (N,) and (count, N). None under total variation.
+        mean: (N,); for a nonlinear model, the most probable unknown (the MAP point).
+        std: (N,). None under total variation.
+        samples: (count, N), draws that agree with the readings. None under total variation.
         std_error: the relative standard error of `std`, where that is an estimate.
-        goal_mean, goal_std: None if the goal is the unknown field.
+        goal_mean: (q,). None if the goal is a field.
+        goal_std: (q,). None if the goal is a field.
         residuals: the readings less their fit, in units of their noise.
         chi_square: of the fit, prior included. It should be near `freedom`.
+        freedom: the degrees of freedom of the fit.
+        reduced: the model linearised at `mean`, with the readings counted.
+        entries: where each named unknown is among the N entries.
+        scene: the mesh, for pictures, if the posterior comes from a problem file.
     """
 
     mean: Array
@@ -51,11 +67,61 @@ class Posterior:
     residuals: Array
     chi_square: float
     freedom: int
-    reduced: ReducedModel = field(repr=False)
+    reduced: ReducedModel
+    entries: Mapping[str, slice] = field(default_factory=dict)
+    scene: Scene | None = None
+
+    def of(self, name: str) -> Marginal:
+        """Pick out one of several unknowns.
+
+        Args:
+            name: that of the unknown.
+
+        Returns:
+            Its `mean`, `std` and `samples`.
+        """
+        own = self.entries[one_of("the unknown", name, self.entries)]
+        std, samples = (
+            None if each is None else each[..., own] for each in (self.std, self.samples)
+        )
+        return Marginal(self.mean[own], std, samples)
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior({len(self.mean):,} parameters from {len(self.residuals):,} readings, "
+            f"chi-square {self.chi_square:.4g} for {self.freedom})"
+        )
+
+    def _shown(self, view: str) -> Any:
+        from oed.report import display
+
+        return getattr(display, view)(display.of_posterior(self))
+
+    def plot(self) -> Any:
+        """Draw the estimate with its uncertainty.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return self._shown("plot")
+
+    def table(self) -> Any:
+        """List the goal's components with their uncertainty.
+
+        Returns:
+            A dictionary of columns, which prints as a table and which pandas takes.
+        """
+        return self._shown("table")
+
+    def _repr_html_(self) -> str:
+        return str(self._shown("html"))
 
 
 def prepared(
-    problem: Problem, readings: Readings, dynamics_std: float | None, last_step: int = 0
+    problem: Problem,
+    readings: Readings,
+    dynamics_std: float | DynamicsNoise | None,
+    last_step: int = 0,
 ) -> tuple[Problem, Observations]:
     """The problem with its noisy dynamics, if any, and the readings on it."""
     if dynamics_std is not None:
@@ -70,7 +136,7 @@ def infer(
     readings: Readings,
     *,
     regulariser: TotalVariation | None = None,
-    dynamics_std: float | None = None,
+    dynamics_std: float | DynamicsNoise | None = None,
     samples: int = 5,
     seed: int = 0,
     groups: Groups | Workers | None = None,
@@ -78,11 +144,20 @@ def infer(
     """The posterior: exact for a linear model, else the Laplace approximation at the MAP point.
 
     Args:
+        problem: its candidates give the noise, and what a sensor reads.
+        readings: at candidates or any points, and at any time steps.
         regulariser: in place of the prior, of which only the mean is then used.
-        dynamics_std: noise that each step adds to each entry of the state.
+        dynamics_std: the noise that each step adds to each entry of the state.
+        samples: how many draws of the posterior to make.
+        seed: of those draws.
+        groups: the groups of ranks, if the problem was built on `groups.comm`.
+
+    Returns:
+        The posterior of the unknown and of the goal.
     """
     workers = groups if isinstance(groups, Workers) else workers_for(problem, groups)
     count, space = whole("samples", samples, 0), problem.model.unknown
+    entries = problem.model.unknowns.entries
     problem, taken = prepared(problem.varied(readings=None), readings, dynamics_std)
     best = None
     if regulariser is not None:
@@ -93,6 +168,7 @@ def infer(
         best = minimise(problem, taken)
     linearized = linearize(problem, taken, best and best.unknown, workers)
     with linearized.solution:
+        warn_of_kinks(linearized)
         reduction = Exact(linearized).run(with_field_goal=regulariser is None)
     reduced = reduction.reduced
     assert reduced.past is not None
@@ -100,9 +176,7 @@ def infer(
     spread = Spread(reduced, reduced.past[:0])
     root = spread.of(np.eye(reduced.past.shape[1]))
     if np.isnan(root).any():
-        raise InputError(
-            "with no prior, these readings do not determine the unknown; add readings or a prior"
-        )
+        raise InputError(UNDETERMINED)
     layout = workers.layout(problem.visible.unknown)
     if best is None:
         z = reduced.estimate()
@@ -131,6 +205,7 @@ def infer(
         chi_square,
         freedom,
         reduced,
+        entries,
     )
 
 
@@ -152,19 +227,32 @@ def estimate(
     *,
     times: ArrayLike | None = None,
     regulariser: TotalVariation | None = None,
-    dynamics_std: float | None = None,
+    dynamics_std: float | DynamicsNoise | None = None,
 ) -> Estimate:
     """The `mean` that `infer` finds, without the cost of its uncertainty, and the state there.
 
     Args:
+        problem: as for `infer`.
+        readings: as for `infer`.
         times: of the states, past or future. By default the problem's reading times.
+        regulariser: as for `infer`.
+        dynamics_std: as for `infer`.
+
+    Returns:
+        An object with the `unknown`, (N,), and the `states`, one row for each time.
     """
     space = problem.model.unknown
     with at("times"):
-        moments = problem.times if times is None else finite("times", times).reshape(-1)
+        moments = (
+            problem.times
+            if problem.times is not None or problem.schedule.times is None
+            else np.unique(problem.schedule.times)
+        )
+        moments = moments if times is None else finite("times", times).reshape(-1)
         steps = problem.model.steps_at(moments)
     problem, taken = prepared(problem, readings, dynamics_std, max(steps))
-    best = minimise(problem, taken, Variation(problem, regulariser) if regulariser else None)
+    variation = Variation(problem, regulariser) if regulariser else None
+    best = minimise(problem, taken, variation, unique=True)
     with problem.model.linearize(best.unknown, set(steps)) as solution:
         states = np.array([problem.model.state.gather(solution.states[k]) for k in steps])
     return Estimate(space.gather(best.unknown[: space.local]), states)
@@ -193,6 +281,8 @@ def _spread(
         )
     field, latent = Field(workers, problem.visible), Latent(workers, problem.visible)
     unseen, error = field.unseen_variances(latent, basis, reduction.modes)
+    if not error:
+        unseen = _without_cancellation(problem, reduction, latent, unseen)
     # Prior draws, shrunk symmetrically, do not depend on how the basis happens to be turned.
     draws = latent.random(count, 6, seed)
     left, values, _ = np.linalg.svd(root)
@@ -200,38 +290,20 @@ def _spread(
     return variances + unseen, reduction.modes @ shrunk + field.modes(latent, draws), error / 2
 
 
-def draw_truth(problem: Problem, seed: int = 0) -> Array:
-    """An unknown drawn from the prior, in the order of `node_coordinates`."""
-    if not problem.has_prior:
-        raise InputError("with no prior to draw from, give the truth")
-    latent, rng = problem.factor.latent, np.random.default_rng([whole("seed", seed, 0), 7])
-    normal = rng.standard_normal((latent.size, 1))[latent.ids]
-    return problem.model.unknown.gather(problem.mean + problem.factor.root(normal)[:, 0])
-
-
-def simulate(
-    problem: Problem,
-    truth: Any = None,
-    sensors: Iterable[str | int | Sequence[float]] | None = None,
-    *,
-    seed: int = 0,
-) -> Readings:
-    """Noisy readings, at all reading times, of the model with a known unknown.
-
-    Args:
-        truth: in any form that a prior's mean takes. By default `draw_truth(problem, seed)`.
-        sensors: names, indices or points. By default, all candidates.
-        seed: of the noise. Give each survey its own.
-    """
-    rng = np.random.default_rng(whole("seed", seed, 0))
-    truth = draw_truth(problem, seed) if truth is None else truth
-    unknown = nodal_values("the truth", problem.model.unknown, truth)
-    sensors = [sensors] if isinstance(sensors, str) else sensors
-    sites = list(problem.candidates.names if sensors is None else sensors)
-    each = 1 if problem.times is None else len(problem.times)
-    times = None if problem.times is None else np.tile(problem.times, len(sites))
-    repeated = [site for site in sites for _ in range(each)]
-    taken = problem.take(Readings(np.zeros(len(repeated)), repeated, times))
-    with problem.model.linearize(unknown, taken.steps) as solution:
-        values = Jacobian(solution, taken.sets).values()[taken.places]
-    return Readings(values + taken.noise.draw(rng), repeated, times)
+def _without_cancellation(
+    problem: Problem, reduction: Reduction, latent: Latent, unseen: Array
+) -> Array:
+    """The unseen variance is a difference. Where it has lost its digits, find it by projection."""
+    workers, factor = latent.workers, problem.visible
+    layout, seen = workers.layout(factor.unknown), np.sum(reduction.modes**2, axis=1)
+    doubtful = np.flatnonzero(layout.whole(1.0 * (unseen < 1e-8 * seen)))
+    if not len(doubtful) or reduction.basis is None:
+        return unseen
+    rest = workers.generate(
+        lambda k: factor.pull(factor.unknown.units(doubtful[k])), len(doubtful), factor.latent, None
+    )
+    for _ in range(2):
+        latent.project_out(rest, reduction.basis)
+    exact = layout.whole(unseen).copy()
+    exact[doubtful] = np.maximum(np.diag(latent.gram(rest)), 0)
+    return exact[layout.rows]

@@ -1,6 +1,6 @@
 """Dirichlet conditions, whose values may depend on the time and on the unknown."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,86 +8,162 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx import mesh as meshes
-from scipy import sparse
 
 from oed.arrays import Array
 from oed.errors import InputError, at
+from oed.fem.entities import boundary_facets, entity_nodes, entity_vertices, vertex_nodes
 from oed.fem.interpolation import Interpolant, checked, subspace
-from oed.fem.points import boundary_facets
 from oed.fem.spaces import FieldSpace
-from oed.fem.unknowns import Unknown, call
+from oed.fem.unknowns import Inputs, call
 from oed.linalg.matrices import Matrix
+from oed.progress import log
+
+Condition = Callable[[Array], Array]
+Entities = Mapping[int, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
-    """Fixes the state on a part of the boundary. Where conditions overlap, the later one holds.
+    """Fixes the state on a part of the mesh. Where conditions overlap, the later one holds.
 
     Attributes:
-        where: "boundary", facet indices, or a condition on coordinates x as in DOLFINx.
+        where: "boundary"; facet indices; a dictionary from dimensions to indices of entities; or
+            a condition on coordinates x of the shape (3, points), or a list of such alternatives.
         value: a number, a list or a UFL expression; or a function with parameters named `m`,
             `t` or both that gives one.
         component: the subspace that is fixed, for a vector or mixed state.
+        inside: whether a condition also fixes the nodes inside the mesh. By default one that
+            describes a line or a point, as x == 0.5 does, holds along all of it, and one that
+            describes a region, as x < 0.5 does, holds on the region's part of the boundary.
     """
 
     where: Any = "boundary"
     value: Any = 0.0
     component: int | tuple[int, ...] | None = None
+    inside: bool | None = None
 
 
-def resolve(value: Any, unknown: Unknown | None, time: Any) -> Any:
+def resolve(value: Any, **names: Any) -> Any:
     """The expression behind a value that may be a function of `m` and `t`."""
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        return call(value, **({} if unknown is None else {"m": unknown.symbol, "t": time}))
+        return call(value, **names)
     return value
+
+
+def _anywhere(mesh: Any, found: Any) -> bool:
+    return bool(mesh.comm.allreduce(int(np.any(found))))
+
+
+def _shared(mesh: Any, marked: Array) -> Array:
+    """The vertices that any rank has marked."""
+    marks = la.vector(mesh.topology.index_map(0))
+    marks.array[:] = marked
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return marks.array > 0  # type: ignore[no-any-return]
+
+
+def _holds(condition: Condition, points: Array) -> Array:
+    return np.broadcast_to(np.asarray(condition(points.T), bool), len(points))
+
+
+def _spanned(mesh: Any, vertices: Array) -> Entities:
+    """All entities whose vertices are marked."""
+    rows = (entity_vertices(mesh, d) for d in range(mesh.topology.dim + 1))
+    return {d: np.flatnonzero(vertices[each].all(axis=1)) for d, each in enumerate(rows)}
+
+
+def _inner_lines(mesh: Any, condition: Condition) -> Entities:
+    """The lines and points inside the mesh at which a condition holds, though not beside them."""
+    top, points = mesh.topology.dim, mesh.geometry.x[vertex_nodes(mesh)]
+    holds, outer = _holds(condition, points), np.zeros(len(points), bool)
+    outer[entity_vertices(mesh, top - 1)[boundary_facets(mesh)]] = True
+    corners = entity_vertices(mesh, top)
+    cell, corner = np.nonzero(holds[corners])
+    vertex = corners[cell, corner]
+    inwards = 0.01 * (points[corners[cell]].mean(axis=1) - points[vertex])
+    beside = np.bincount(vertex, _holds(condition, points[vertex] + inwards), len(points)) > 0
+    thin = holds & ~_shared(mesh, beside)
+    found = _spanned(mesh, thin)
+    if top > 1 and not _anywhere(mesh, len(found[1])):
+        lone, reach = points[vertex[thin[vertex]]], np.linalg.norm(inwards[thin[vertex]], axis=1)
+        axes = [np.outer(reach, axis) for axis in np.eye(3)[: mesh.geometry.dim]]
+        goes_on = [_holds(condition, lone + a) & _holds(condition, lone - a) for a in axes]
+        if top == mesh.geometry.dim and _anywhere(mesh, goes_on):
+            log.warning(
+                "a Dirichlet condition describes a line that no edges of the mesh follow, so only "
+                "single nodes on it are fixed; mesh the line, or set inside = true or false"
+            )
+    on_boundary = np.isin(found[top - 1], boundary_facets(mesh))
+    inner_facets = mesh.topology.index_map(top - 1).size_local > found[top - 1][~on_boundary]
+    if not _anywhere(mesh, (thin & ~_shared(mesh, outer)).any() or inner_facets.any()):
+        return {}
+    if top > 1 and _anywhere(mesh, on_boundary):
+        log.warning(
+            "a Dirichlet condition holds on a part of the boundary and also inside the mesh, and "
+            "only the boundary is fixed; set inside = true to fix both, or false to keep this"
+        )
+        return {}
+    return found
+
+
+def _entities(mesh: Any, condition: Dirichlet) -> list[Entities]:
+    where, top = condition.where, mesh.topology.dim
+    if isinstance(where, str):
+        if where != "boundary":
+            raise InputError('where must be "boundary", facet indices or a condition on x')
+        return [{top - 1: boundary_facets(mesh)}]
+    if isinstance(where, Mapping):
+        return [where]
+    tests = [where] if callable(where) else list(where)
+    if not tests or not callable(tests[0]):
+        return [{top - 1: np.asarray(where)}]
+
+    def any_test(x: Array) -> Array:
+        return np.any([_holds(test, x.T) for test in tests], axis=0)  # type: ignore[no-any-return]
+
+    if condition.inside:
+        return [_spanned(mesh, any_test(mesh.geometry.x[entity_nodes(mesh, 0)[:, 0]].T))]
+    mesh.topology.create_connectivity(top - 1, top)
+    outer = {d: meshes.locate_entities_boundary(mesh, d, any_test) for d in {0, top - 1}}
+    return [outer, *(_inner_lines(mesh, test) for test in tests if condition.inside is None)]
 
 
 def _fixed(space: FieldSpace, condition: Dirichlet) -> Array:
     """Which of this rank's entries and ghosts the condition fixes."""
-    function_space, where = space.function_space, condition.where
-    mesh, top = function_space.mesh, function_space.mesh.topology.dim
-    entities = {top - 1: boundary_facets(mesh)}
-    if callable(where):
-        entities = {d: meshes.locate_entities_boundary(mesh, d, where) for d in {0, top - 1}}
-    elif not isinstance(where, str):
-        entities = {top - 1: np.asarray(where, dtype=np.int32)}
-    elif where != "boundary":
-        raise InputError('where must be "boundary", facet indices or a condition on x')
-    target = (
-        function_space
-        if condition.component is None
-        else subspace(function_space, condition.component)
-    )
-    marks = la.vector(function_space.dofmap.index_map, function_space.dofmap.index_map_bs)
-    for dimension, indices in sorted(entities.items()):
-        mesh.topology.create_connectivity(dimension, top)
-        dofs = fem.locate_dofs_topological(target, dimension, indices)
-        marks.array.reshape(-1, target.dofmap.bs)[dofs] = 1.0
+    whole, mesh = space.function_space, space.function_space.mesh
+    target = whole if condition.component is None else subspace(whole, condition.component)
+    marks = la.vector(whole.dofmap.index_map, whole.dofmap.index_map_bs)
+    for entities in _entities(mesh, condition):
+        for dimension, indices in sorted(entities.items()):
+            mesh.topology.create_connectivity(dimension, mesh.topology.dim)
+            dofs = fem.locate_dofs_topological(target, dimension, np.asarray(indices, np.int32))
+            marks.array.reshape(-1, target.dofmap.bs)[dofs] = 1.0
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
-    if not space.comm.allreduce(int(marks.array.any())):
-        raise InputError("where picks no node on the boundary; allow for rounding, as in x < 1e-9")
-    return marks.array > 0
+    if not _anywhere(mesh, marks.array):
+        raise InputError(
+            "where picks no node on the boundary; allow for rounding, as in x < 1e-9, or set "
+            "inside = true for a region inside the mesh"
+        )
+    return marks.array > 0  # type: ignore[no-any-return]
 
 
 class Constraints:
     """The entries of the state that are `fixed`, and their values."""
 
     def __init__(
-        self,
-        space: FieldSpace,
-        conditions: Sequence[Dirichlet],
-        unknown: Unknown | None = None,
-        time: Any = None,
+        self, space: FieldSpace, conditions: Sequence[Dirichlet], inputs: Inputs | None = None
     ) -> None:
-        self.space, self.unknown = space, unknown
+        self.space, self.inputs = space, inputs
         self.pieces: list[tuple[Array, Interpolant]] = []
+        names = {} if inputs is None else {"m": inputs.m, "t": inputs.t}
         taken = np.zeros(len(space.with_ghosts), dtype=bool)
         for number, condition in reversed(list(enumerate(conditions, 1))):
             with at(f"dirichlet condition {number}"):
-                mask, value = _fixed(space, condition), resolve(condition.value, unknown, time)
+                mask, value = _fixed(space, condition), resolve(condition.value, **names)
                 self.pieces.append(
-                    (mask & ~taken, Interpolant(space, value, unknown, condition.component))
+                    (mask & ~taken, Interpolant(space, value, inputs, condition.component))
                 )
             taken |= mask
         self.fixed = taken[: space.local]
@@ -99,15 +175,10 @@ class Constraints:
 
     def slope(self) -> Matrix | None:
         """The derivative of the fixed values with respect to the unknown."""
-        moving = [piece for piece in self.pieces if piece[1].has_slope]
-        if self.unknown is None or not moving:
+        slopes = [value.slopes(mask) for mask, value in self.pieces if value.derivatives]
+        if self.inputs is None or not slopes:
             return None
-        entries = 0
-        for mask, interpolant in moving:
-            rows = np.zeros(self.space.size)
-            rows[self.space.with_ghosts[mask]] = 1.0
-            entries = entries + sparse.diags_array(rows) @ interpolant.slopes()
-        return Matrix.from_entries(entries, self.space, self.unknown.space)
+        return Matrix.from_entries(sum(slopes[1:], slopes[0]), self.space, self.inputs.space)
 
     def eliminate(self, matrix: Matrix) -> Matrix:
         """Make the fixed rows and columns those of the identity."""

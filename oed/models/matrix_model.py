@@ -19,6 +19,8 @@ from oed.models.sweeps import Linearization, Model
 def as_matrix(name: str, matrix: Any) -> Any:
     """A user's NumPy or SciPy matrix in sparse rows."""
     given = matrix if sparse.issparse(matrix) else finite(name, matrix)
+    if np.iscomplexobj(given):
+        raise InputError(f"{name} is complex; stack its real and imaginary parts")
     if given.ndim != 2:
         raise InputError(f"{name} must be a NumPy or SciPy matrix, with rows and columns")
     whole = sparse.csr_array(given, dtype=float)
@@ -38,15 +40,20 @@ def own_rows(name: str, matrix: Any, rows: Space, columns: Space) -> Any:
 
 
 class MatrixModel(Model):
-    """implicit u_k = step u_(k-1) + source m, from u_0 = initial m.
+    """A linear model of matrices: `implicit u_k = step u_(k-1) + source m`, from `u_0 = initial m`.
 
-    Matrices are NumPy or SciPy, the same on every rank, in the order of `node_coordinates`.
+    The matrices are NumPy or SciPy ones, the same on every rank. Their rows and columns are in
+    the order of `node_coordinates`.
 
     Args:
-        space: a function space, which point and ray sensors need, or the length of the state.
-        step: one matrix, or a list with one for each step.
-        unknown: the space or length of m; by default that of the state.
-        initial, implicit: by default the identity. With a `source`, `initial` defaults to zero.
+        space: a function space, which point and ray sensors need, or the length N of the state.
+        step: (N, N), or a list with one such matrix for each step.
+        time_step: the time that one step stands for.
+        unknown: the space or the length M of m; by default that of the state.
+        initial: (N, M). By default the identity, or zero if there is a `source`.
+        source: (N, M); by default zero.
+        implicit: (N, N); by default the identity.
+        petsc: options for a PETSc solver of `implicit`, in place of the default direct one.
         comm: the ranks that share a state that is no function.
     """
 
@@ -107,12 +114,12 @@ class _Steps(Linearization):
         increments: Mapping[int, Array],
     ) -> None:
         super().__init__(model, unknown)
-        self.initial, self.shifts = model.initial, model.shifts
+        self.initial, self.shifts = [model.initial], model.shifts
         state = next(self.push(unknown[:, None], [0]))[1][:, 0]
         load = 0.0 if model.source is None else model.source @ unknown
         self.states = {0: state}
         for step in range(1, max(steps, default=0) + 1):
-            state = self._solve(step, self.previous(step) @ state + load) + increments.get(
+            state = self._solve(step, self.previous(step)[0] @ state + load) + increments.get(
                 step, 0.0
             )
             if step in steps:
@@ -121,8 +128,8 @@ class _Steps(Linearization):
     def solver(self, step: int) -> Solver | None:
         return self.model.solver
 
-    def previous(self, step: int) -> Matrix:
-        return self.model.steps[0 if self.shifts else step - 1]
+    def previous(self, step: int) -> list[Matrix]:
+        return [self.model.steps[0 if self.shifts else step - 1]]
 
     def source(self, step: int) -> Matrix | None:
         return self.model.source

@@ -1,14 +1,17 @@
 """A model's sensitivity and adjoint equations, as sweeps over blocks of vectors.
 
-Linearised, every model is du_0 = initial dm and, for steps k = 1, 2, ...
+A step remembers a few vectors h of the past, of which the first is the last state. Linearised,
+every model starts from dh_j = initial_j dm, and then repeats for the steps k = 1, 2, ...
 
-    du_k = solve_k(previous_k du_(k-1) + source_k dm) + increment_k.
+    du = solve_k(sum_j previous_kj dh_j + source_k dm) + increment_k
+    dh = update_k (du, dh)
 
-A steady model has one step.
+A steady model has one step. Throughout, None stands for an operator or a block that is zero.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +19,12 @@ import numpy as np
 from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, brief
+from oed.fem.unknowns import Unknowns
 from oed.linalg.solvers import Solver
 from oed.linalg.space import Space
+
+Increments = Mapping[int, Array] | None
+_LAST_STATE = np.array([[1.0, 0.0]])
 
 
 class Linearization(ABC):
@@ -25,13 +32,16 @@ class Linearization(ABC):
 
     Attributes:
         states: the state at the steps that were asked for.
-        shifts: whether `solver` and `previous` are the same at every step.
+        initial: for each slot of the memory, its derivative at the start by the unknown.
+        shifts: whether `solver`, `previous` and `update` are the same at every step after the
+            first `startup` ones.
         steady_source: whether `source` is too.
     """
 
     states: dict[int, Array]
-    initial: Any = None
+    initial: Sequence[Any] = (None,)
     shifts = steady_source = True
+    startup = 0
 
     def __init__(self, model: "Model", unknown: Array) -> None:
         self.model, self.unknown = model, unknown
@@ -40,14 +50,25 @@ class Linearization(ABC):
     def solver(self, step: int) -> Solver | None: ...
 
     @abstractmethod
-    def previous(self, step: int) -> Any: ...
+    def previous(self, step: int) -> Sequence[Any]: ...
 
     @abstractmethod
     def source(self, step: int) -> Any: ...
 
+    def update(self, step: int) -> Array:
+        return _LAST_STATE
+
     @abstractmethod
     def close(self) -> None:
         """Free the factorisations."""
+
+    def experiment(self, number: int) -> "Linearization":
+        """The solution in an experiment, counted from 1; for 0, that of the model itself."""
+        return self
+
+    def shares_steps_with(self, other: "Linearization") -> bool:
+        """Whether only the sources and the start differ, so that one adjoint serves both."""
+        return other is self
 
     def __enter__(self) -> Self:
         return self
@@ -61,71 +82,113 @@ class Linearization(ABC):
         return load if solver is None else solver.solve(load, transposed)
 
     def push(
-        self, change: Array, steps: Collection[int], increments: Mapping[int, Array] | None = None
+        self, change: Array, steps: Collection[int], increments: Increments = None
     ) -> Iterator[tuple[int, Array]]:
         """How the state moves at each of `steps`, for a block of changes of the unknown."""
         nothing = np.zeros((self.model.state.local, change.shape[1]), order="F")
-        state, load = _times(self.initial, change, nothing), None
+        memory, source = [_times(operator, change) for operator in self.initial], None
         for step in range(max(steps, default=-1) + 1):
             if step:
-                if load is None or not self.steady_source:
-                    load = _times(self.source(step), change, nothing)
-                state = self._solve(step, _times(self.previous(step), state, load))
-                state = state + increments[step] if increments else state
+                if step <= self.startup + 1 or not self.steady_source:
+                    source = _times(self.source(step), change)
+                load = source
+                for operator, remembered in zip(self.previous(step), memory, strict=True):
+                    load = _times(operator, remembered, load)
+                state = None if load is None else self._solve(step, load)
+                state = mixture([1, 1], [state, increments[step]]) if increments else state
+                memory = [mixture(weights, [state, *memory]) for weights in self.update(step)]
             if step in steps:
-                yield step, state
+                yield step, nothing if memory[0] is None else memory[0]
 
-    def pull(
-        self, loads: Mapping[int, Array], increments: Mapping[int, Array] | None = None
+    def _step_back(
+        self, step: int, duals: Sequence[Any], increments: Increments = None
+    ) -> tuple[Any, list[Any]]:
+        """From functionals of the memory after a step: its adjoint, and those before it."""
+        load, *kept = (mixture(weights, duals) for weights in self.update(step).T)
+        if load is None:
+            return None, kept
+        if increments:
+            increments[step][:] = load
+        adjoint = self._solve(step, load, transposed=True)
+        pairs = zip(self.previous(step), kept, strict=True)
+        return adjoint, [_times(_transposed(operator), adjoint, dual) for operator, dual in pairs]
+
+    def _pull(
+        self,
+        last: int,
+        duals: Sequence[Any],
+        result: Array,
+        loads: Mapping[int, Array],
+        increments: Increments = None,
     ) -> Array:
-        """The transpose of `push`, from functionals at some steps. Fills `increments`."""
-        load = loads[max(loads)]
-        result = np.zeros((self.model.unknown.local, load.shape[1]), order="F")
-        for step in range(max(loads), 0, -1):
-            if increments:
-                increments[step][:] = load
-            adjoint = self._solve(step, load, transposed=True)
+        """`result` plus the derivative of `duals` after the step `last`, and of earlier `loads`."""
+        for step in range(last, 0, -1):
+            adjoint, duals = self._step_back(step, duals, increments)
             result = _times(_transposed(self.source(step)), adjoint, result)
-            load = _times(_transposed(self.previous(step)), adjoint, loads.get(step - 1))
-        return _times(_transposed(self.initial), load, result)
+            duals[0] = mixture([1, 1], [duals[0], loads.get(step - 1)])
+        for operator, dual in zip(self.initial, duals, strict=True):
+            result = _times(_transposed(operator), dual, result)
+        return result
 
-    def pull_at_each(self, load: Array, steps: Sequence[int]) -> list[Array]:
-        """`pull` of the same functionals at each of `steps`, in one sweep if the model allows."""
-        if not self.shifts or len(steps) == 1:
-            return [self.pull({step: load}) for step in steps]
+    def _begin(self, load: Array) -> tuple[list[Any], Array]:
         nothing = np.zeros((self.model.unknown.local, load.shape[1]), order="F")
-        results, running = dict.fromkeys(steps, nothing), nothing
+        return [load, *[None] * (len(self.initial) - 1)], nothing
+
+    def pull(self, loads: Mapping[int, Array], increments: Increments = None) -> Array:
+        """The transpose of `push`, from functionals at some steps. Fills `increments`."""
+        return self._pull(max(loads), *self._begin(loads[max(loads)]), loads, increments)
+
+    def pull_at_each(
+        self, load: Array, steps: Sequence[int], solutions: Sequence["Linearization"]
+    ) -> Iterator[tuple[int, int, Array]]:
+        """`pull` of the same functionals at each of `steps`, in one sweep if the model allows.
+
+        All `solutions` share their steps with this one. Yields the place of a solution, the place
+        of a step, and the block for the two.
+        """
+        if not self.shifts or (len(steps) == 1 and len(solutions) == 1):
+            for k, solution in enumerate(solutions):
+                yield from ((k, j, solution.pull({step: load})) for j, step in enumerate(steps))
+            return
+        duals, nothing = self._begin(load)
+        regular, waiting = self.startup + 1, dict(enumerate(steps))
+        # With a steady source, all steps have gathered the same so far, and share the key None.
+        gathered: dict[tuple[int, int | None], Array] = {}
         for lag in range(max(steps) + 1):
-            if lag in results:
-                sources = running if self.steady_source else results[lag]
-                results[lag] = _times(_transposed(self.initial), load, sources)
-            later = [step for step in results if step > lag]
-            if not later:
-                break
-            adjoint = self._solve(1, load, transposed=True)
-            if self.steady_source:
-                running = _times(_transposed(self.source(1)), adjoint, running)
-            else:
-                for step in later:
-                    results[step] = _times(
-                        _transposed(self.source(step - lag)), adjoint, results[step]
-                    )
-            load = _times(_transposed(self.previous(1)), adjoint, None)
-        return [results[step] for step in steps]
+            for j, step in [pair for pair in waiting.items() if pair[1] - lag < regular]:
+                del waiting[j]
+                for k, solution in enumerate(solutions):
+                    so_far = gathered.pop((k, j), gathered.get((k, None), nothing))
+                    yield k, j, solution._pull(step - lag, duals, so_far, {})
+            if not waiting:
+                return
+            adjoint, duals = self._step_back(regular, duals)
+            for k, solution in enumerate(solutions):
+                for key in [None] if solution.steady_source else waiting:
+                    source = solution.source(regular if key is None else waiting[key] - lag)
+                    so_far = gathered.get((k, key), nothing)
+                    gathered[k, key] = _times(_transposed(source), adjoint, so_far)
 
 
 def _transposed(operator: Any) -> Any:
     return None if operator is None else operator.T
 
 
-def _times(operator: Any, block: Array, plus: Array | None) -> Any:
-    """operator @ block + plus, where None stands for zero."""
-    if operator is None:
+def _times(operator: Any, block: Array | None, plus: Array | None = None) -> Any:
+    """operator @ block + plus. No argument is changed."""
+    if operator is None or block is None:
         return plus
     product = operator @ block
     if plus is not None:
         product += plus
     return product
+
+
+def mixture(weights: Any, blocks: Sequence[Array | None]) -> Any:
+    """The weighted sum. A lone block of weight 1 is given back as it is, without a copy."""
+    pairs = zip(weights, blocks, strict=True)
+    terms = [block if w == 1 else w * block for w, block in pairs if w and block is not None]
+    return sum(terms[1:], terms[0]) if terms else None
 
 
 class Model(ABC):
@@ -135,36 +198,48 @@ class Model(ABC):
         time_step: None for a steady model.
         affine: whether the state is an affine function of the unknown.
         shifts: whether the linearised operator is the same at every step.
+        experiments: the names of the experiments in which sensors read, if there are any.
+        kinked: whether the equations hold a function such as abs, of the unknown or the state.
     """
 
     state: Space
     unknown: Space
     time_step: float | None = None
-    affine = shifts = True
+    affine = shifts = uses_unknown = True
+    kinked = False
+    experiments: tuple[str, ...] = ()
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        """The named parts of `unknown`."""
+        return Unknowns(self.unknown, self.state.comm)
 
     @abstractmethod
     def linearize(
-        self, unknown: Array, steps: Collection[int], increments: Mapping[int, Array] | None = None
+        self, unknown: Array, steps: Collection[int], increments: Increments = None
     ) -> Linearization:
         """Solve up to the last of `steps`. `increments` are added to the state after each step."""
 
+    def peclet_number(self) -> float:
+        """The largest cell Péclet number, where the model can tell it."""
+        return 0.0
+
     def steps_at(self, times: Sequence[float] | Array | None) -> tuple[int, ...]:
+        """The number of the step that ends at each of `times`."""
         if self.time_step is None:
             if times is not None:
                 raise InputError("the model is steady, so it has no times; drop them, or use u_t")
             return (1,)
         if times is None or not len(times):
             raise InputError("the model depends on time; give the times")
-        steps = []
-        for time in map(float, times):
-            exact = time / self.time_step
-            limits.at_most("time steps", exact, limits.TIME_STEPS, "raise time_step")
-            step = round(max(exact, 0))
-            if abs(exact - step) > 1e-6:
-                before = max(np.floor(exact), 0) * self.time_step
-                raise InputError(
-                    f"the time {brief(time)} is not a whole number of steps of {self.time_step:g}; "
-                    f"use {before:.12g} or {before + self.time_step:.12g}, or change time_step"
-                )
-            steps.append(step)
-        return tuple(steps)
+        exact = np.asarray(times, float) / self.time_step
+        limits.at_most("time steps", exact.max(), limits.TIME_STEPS, "raise time_step")
+        steps = np.maximum(exact, 0).round()
+        for place in np.flatnonzero(np.abs(exact - steps) > 1e-6)[:1]:
+            before = max(np.floor(exact[place]), 0) * self.time_step
+            raise InputError(
+                f"the time {brief(float(times[place]))} is not a whole number of steps of "
+                f"{self.time_step:g}; use {before:.12g} or {before + self.time_step:.12g}, or "
+                "change time_step"
+            )
+        return tuple(steps.astype(int).tolist())

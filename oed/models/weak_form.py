@@ -1,228 +1,166 @@
 """Models given by a weak form. Every derivative comes from the residual, through UFL."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
-from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, at, positive
-from oed.fem.compiling import compile_form, with_fixed_quadrature
-from oed.fem.interpolation import Interpolant, field_space
-from oed.fem.spaces import FieldSpace, space_of
-from oed.fem.unknowns import Unknown, assign, call, derivative, involves, switches_on
-from oed.linalg.matrices import Matrix
-from oed.linalg.solvers import Options, Solver
+from oed.fem.diagnostics import Jumps, has_kinks, warn_of_empty_sets
+from oed.fem.forms import Form
+from oed.fem.interpolation import Interpolant, field_space, lagrange
+from oed.fem.pointwise import AtPoints, Points
+from oed.fem.rewriting import derivative, involves, nodes, switches_on, without_overflow
+from oed.fem.spaces import FieldSpace
+from oed.fem.unknowns import Inputs, Unknowns
+from oed.linalg.solvers import Options
 from oed.models.dirichlet import Constraints, Dirichlet, resolve
+from oed.models.equations import Residual, substituted
 from oed.models.newton import Equation
-from oed.models.sweeps import Linearization, Model
-from oed.progress import bar
-
-# What changes from step to step is kept only up to so many unknowns, summed over the steps.
-KEPT_MATRICES = 4_000_000
-KEPT_FACTORS = 200_000
-MOST_FACTORS = 16
+from oed.models.schemes import Scheme
+from oed.models.solution import Solution
+from oed.models.sweeps import Increments, Linearization, Model
 
 
-class _WeakForm(Model):
+class WeakForm(Model):
+    """What steady and time-dependent models share: the equations of a step, and their derivatives.
+
+    Attributes:
+        memory: the functions in which the equations see the past.
+        lags: the derivative of the residual by each of those, or None.
+        slopes: its derivative by each unknown that it holds.
+        start: the first value of each slot of the memory that has one.
+        linear: whether the equations are linear in the new state.
+        fixed_operator: whether their Jacobian is the same at every step of one scheme.
+        needs_history: whether any derivative depends on the states.
+    """
+
     state: FieldSpace
+    scheme = Scheme()
+    start: list[Interpolant]
 
     def __init__(
         self,
         residual: Callable[..., ufl.Form],
         space: Any,
         unknown: Any,
-        dirichlet: Sequence[Dirichlet],
-        start: Any,
         time_step: float | None,
-        petsc: Options | None,
+        stabilise: bool,
     ) -> None:
         self.state, self.time_step = field_space(space), time_step
-        self.unknown = space_of(unknown, self.state.comm)
-        self.m = Unknown(self.unknown, space.mesh)
-        self.u, self.before = fem.Function(space, name="u"), fem.Function(space)
-        self.t = fem.Constant(space.mesh, 0.0)
-        u, m, trial = self.u, self.m.symbol, ufl.TrialFunction(space)
-        rate = (
-            () if time_step is None else ((u - self.before) / fem.Constant(space.mesh, time_step),)
-        )
-        form = call(residual, u, *rate, m, ufl.TestFunction(space), t=self.t)
+        self.unknowns = Unknowns.of(unknown, self.state.comm)
+        self.unknown, self.inputs = self.unknowns.space, Inputs(self.unknowns, space.mesh)
+        self.residual = Residual(residual, space, self.inputs, time_step is not None)
+        if stabilise:
+            self.residual.stabilise()
+        self.u, self.memory = self.residual.u, list[Any]()
+        self.bend = fem.Constant(space.mesh, 0.0)
+
+    def _derive(
+        self, form: ufl.Form, dirichlet: Sequence[Dirichlet], petsc: Options | None
+    ) -> None:
+        u, inputs, trial = self.u, self.inputs, ufl.TrialFunction(self.state.function_space)
+        smooth = without_overflow(form)
         with at("residual"):
-            if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
-                raise InputError(
-                    "it must be an integral with the test function, such as (...)*v*dx"
-                )
-            form = with_fixed_quadrature(form)
-            jacobian = derivative(form, u, trial)
+            jacobian = derivative(smooth, u, trial)
             if jacobian is None:
                 raise InputError("it does not depend on the state u, so it determines none")
-            lag, slope = derivative(form, self.before, trial), self.m.derivative(form)
-            compiled = [compile_form(self.m.concrete(f)) for f in (form, jacobian)]
-            self.lag = lag and compile_form(self.m.concrete(lag))
-            self.slope = slope and self.m.assembler(slope, self.state)
-        self.constraints = Constraints(self.state, dirichlet, self.m, self.t)
-        self.equation = Equation(u, compiled[0], compiled[1], self.constraints, petsc)
-        with at("guess" if time_step is None else "initial"):
-            self.start = Interpolant(self.state, resolve(start, self.m, self.t), self.m)
+            lags = [derivative(smooth, remembered, trial) for remembered in self.memory]
+            slopes = inputs.derivatives(smooth)
+            value, self.jacobian = (Form(inputs.concrete(each)) for each in (form, jacobian))
+            self.lags = [lag and Form(inputs.concrete(lag)) for lag in lags]
+            self.slopes = {symbol: Form(inputs.concrete(s)) for symbol, s in slopes.items()}
+        self.constraints = Constraints(self.state, dirichlet, inputs)
+        self.equation = Equation(u, value.vector, self.jacobian.matrix, self.constraints, petsc)
+        self._classify(form, jacobian, lags, list(slopes.values()))
+
+    def _classify(self, form: Any, jacobian: Any, lags: list[Any], slopes: list[Any]) -> None:
+        """Find what stays the same, from step to step and from one unknown to another."""
+        inputs, states = self.inputs, [self.u, *self.memory]
+        changing, variables = [*states, *inputs.timed], [*states, *inputs.variables]
         values = [value for _, value in self.constraints.pieces]
-        lifted = any(value.has_slope for value in values)
-        values += [self.start] * (time_step is not None)
-        if slope is None and not any(value.has_slope for value in values):
-            raise InputError("the model does not depend on the unknown m; use m in it")
-        past = (u, self.before)
-        self.linear = not (involves(jacobian, u) or switches_on(form, u))
-        self.fixed_operator = not involves(jacobian, *past, self.t)
-        self.shifts = self.fixed_operator and not involves(lag, *past, self.t)
-        self.steady_source = not involves(slope, *past, self.t) and not (
-            lifted and (not self.fixed_operator or any(v.slope_involves(self.t) for v in values))
+        lifted = [slope for value in values for slope in value.derivatives]
+        values += self.start * (self.time_step is not None)
+        of_values = [slope for value in values for slope in value.derivatives]
+        expressions = [form, *(value.expression for value in values)]
+
+        def any_involve(forms: list[Any], terminals: list[Any]) -> bool:
+            return any(involves(each, *terminals) for each in forms)
+
+        self.uses_unknown = bool(slopes or of_values)
+        self.linear = not (involves(jacobian, self.u) or switches_on(form, self.u))
+        self.fixed_operator = not involves(jacobian, *changing)
+        self.shifts = self.fixed_operator and not any_involve(lags, changing)
+        self.steady_source = not any_involve([*slopes, *lifted], changing) and not (
+            (lifted and not self.fixed_operator) or any_involve(expressions, inputs.of_time)
         )
-        self.needs_history = any(involves(f, *past) for f in (jacobian, lag, slope))
+        self.needs_history = any_involve([jacobian, *lags, *slopes], states)
+        self.kinked = any(has_kinks(each, *variables) for each in expressions)
         self.affine = not (
-            any(involves(f, *past, m) for f in (jacobian, lag, slope))
-            or any(value.slope_involves(m) for value in values)
-            or any(switches_on(e, *past, m) for e in (form, *(v.expression for v in values)))
+            any_involve([jacobian, *lags, *slopes, *of_values], variables)
+            or any(switches_on(each, *variables) for each in expressions)
         )
+        mesh = self.state.function_space.mesh
+        warn_of_empty_sets("the residual", form, mesh, *changing, *variables)
+        self.jumps = [Jumps("the residual", form, variables, inputs.concrete)]
+        for value in filter(lambda value: switches_on(value.expression, *variables), values):
+            size = ufl.inner(value.expression, value.expression) * ufl.dx(domain=mesh, degree=4)
+            self.jumps.append(
+                Jumps("an initial or boundary value", size, variables, inputs.concrete)
+            )
+
+    def peclet_number(self) -> float:
+        """The largest of any cell, with the state and the unknown that were last solved for."""
+        mesh = self.state.function_space.mesh
+        centres, found = Points.at_nodes(lagrange(mesh, 0)), 0.0
+        for transport in self.residual.transports:
+            values = AtPoints(self.inputs.concrete(self.residual.at_rest(transport.peclet)))(
+                centres
+            )
+            found = max(found, float(np.nanmax(values, initial=0.0)))
+        return max(mesh.comm.allgather(found))  # type: ignore[no-any-return]
+
+    def starting_state(self, steps: Collection[int]) -> Model | None:
+        """A steady model for the state at the start, if that must be solved for."""
+        return None
 
     def linearize(
-        self, unknown: Array, steps: Collection[int], increments: Mapping[int, Array] | None = None
-    ) -> Linearization:
-        return _Solution(self, unknown, steps, increments or {})
-
-
-class _Solution(Linearization):
-    model: _WeakForm
-
-    def __init__(
         self,
-        model: _WeakForm,
         unknown: Array,
         steps: Collection[int],
-        increments: Mapping[int, Array],
-    ) -> None:
-        super().__init__(model, unknown)
-        self.shifts, self.steady_source, self._increments = (
-            model.shifts,
-            model.steady_source,
-            increments,
-        )
-        last = max(steps, default=0)
-        entries = last * model.state.size
-        few = last <= MOST_FACTORS and entries <= KEPT_FACTORS
-        self._keep_factors, self._keep_matrices = few or last == 1, entries <= KEPT_MATRICES
-        self._solvers: dict[int, Solver] = {}
-        self._matrices: dict[tuple[str, int], Matrix | None] = {}
-        if model.needs_history:
-            limits.must_fit("the states", 8 * last * model.state.local, "raise time_step")
-        model.m.assign(unknown)
-        model.t.value = 0.0
-        self.states = {0: model.start.values()}
-        if model.time_step is not None and model.start.has_slope:
-            self.initial = Matrix.from_entries(model.start.slopes(), model.state, model.unknown)
-        self._march(last, steps)
-
-    def _march(self, last: int, wanted: Collection[int]) -> None:
-        model, solver = self.model, None
-        equation, state = model.equation, self.states[0]
-        with bar("state", last, "steps") as progress:
-            for step in range(1, last + 1):
-                self._move(step, state, state)
-                state = model.constraints.impose(state)
-                assign(model.u, state)
-                if solver is None or (model.linear and not model.fixed_operator):
-                    solver = equation.factor(solver)
-                state = (equation.solve_linear if model.linear else equation.solve)(state, solver)
-                state = state + self._increments.get(step, 0.0)
-                if model.needs_history or step in wanted:
-                    self.states[step] = state
-                progress.update()
-        if solver is not None:  # no step has the number 0, so a stale one will be refreshed
-            self._solvers[int(model.fixed_operator)] = solver
-
-    def _move(self, step: int, state: Array, before: Array) -> None:
-        self.model.t.value = step * (self.model.time_step or 0.0)
-        assign(self.model.u, state)
-        assign(self.model.before, before)
-
-    def _visit(self, step: int) -> None:
-        """Give the forms this solution's values at a step."""
-        state = before = self.states[0]
-        if self.model.needs_history:
-            state, before = (
-                self.states[step] - self._increments.get(step, 0.0),
-                self.states[step - 1],
-            )
-        self.model.m.assign(self.unknown)
-        self._move(step, state, before)
-
-    def solver(self, step: int) -> Solver:
-        step = 1 if self.model.fixed_operator else step
-        if step not in self._solvers:
-            self._visit(step)
-            spare = self._solvers.pop(0, None)
-            if spare is None and self._solvers and not self._keep_factors:
-                spare = self._solvers.popitem()[1]
-            self._solvers[step] = self.model.equation.factor(spare, check=step == 1)
-        return self._solvers[step]
-
-    def _matrix(self, kind: str, step: int, assemble: Callable[[], Matrix | None]) -> Matrix | None:
-        if (kind, step) not in self._matrices:
-            for key in [
-                key for key in self._matrices if key[0] == kind and not self._keep_matrices
-            ]:
-                if (old := self._matrices.pop(key)) is not None:
-                    old.destroy()
-            self._visit(step)
-            self._matrices[kind, step] = assemble()
-        return self._matrices[kind, step]
-
-    def _moved_right(self, matrix: Matrix) -> Matrix:
-        return matrix.scale_rows(np.where(self.model.constraints.fixed, 0.0, -1.0))
-
-    def previous(self, step: int) -> Matrix | None:
-        if self.model.lag is None:
-            return None
-        step = 1 if self.shifts else step
-        return self._matrix(
-            "previous", step, lambda: self._moved_right(Matrix.assemble(self.model.lag))
-        )
-
-    def source(self, step: int) -> Matrix | None:
-        return self._matrix("source", 1 if self.steady_source else step, self._source)
-
-    def _source(self) -> Matrix | None:
-        model = self.model
-        direct, boundary = model.slope and model.slope(), model.constraints.slope()
-        if boundary is None:
-            return direct and self._moved_right(direct)
-        # Moving boundary values act on the free entries through the eliminated columns.
-        jacobian = model.equation.jacobian()
-        lifting = self._moved_right(Matrix(jacobian.mat.matMult(boundary.mat)))
-        for extra in (lifting, direct and self._moved_right(direct)):
-            if extra is not None:
-                boundary.mat.axpy(1.0, extra.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-                extra.destroy()
-        jacobian.destroy()
-        return boundary
-
-    def close(self) -> None:
-        for held in (*self._solvers.values(), *self._matrices.values()):
-            if held is not None:
-                held.destroy()
-        self._solvers, self._matrices = {}, {}
-        PETSc.garbage_cleanup(self.model.state.comm)
+        increments: Increments = None,
+        beside: Sequence[Solution] = (),
+    ) -> Linearization:
+        """Solve. Solutions `beside` this one lend it their factorisations if they can."""
+        return Solution(self, unknown, steps, increments or {}, beside)
 
 
-class SteadyModel(_WeakForm):
-    """The state u in `space` for which residual(u, m, v) is zero for every test function v.
+class SteadyModel(WeakForm):
+    """The state u for which `residual(u, m, v)` is zero for every test function v.
 
     Args:
-        unknown: the function space of m, or its length if it is a vector of numbers.
+        residual: gives the weak form in UFL. The adjoint equations are derived from it.
+        space: the DOLFINx function space of u, which may be a vector or mixed one.
+        unknown: the function space of m, its length if it is a vector of numbers, or `float`. A
+            dictionary of those describes several unknowns, and `m` is then a dictionary too.
+        dirichlet: the values that are fixed.
         guess: where Newton's method starts, if the equations are nonlinear.
-        petsc: options for the linear solver. By default, a factorisation by MUMPS.
+        petsc: options for a PETSc solver, in place of the default direct one.
+        stabilise: whether to add streamline upwinding (SUPG) for each advected scalar state.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> from ufl import dot, dx, grad
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("P", 1))
+        >>> def residual(u, m, v):
+        ...     return (dot(grad(u), grad(v)) - m * v) * dx
+        >>> SteadyModel(residual, V, V, dirichlet=[Dirichlet("boundary", 0)]).affine
+        True
     """
 
     def __init__(
@@ -234,15 +172,38 @@ class SteadyModel(_WeakForm):
         dirichlet: Sequence[Dirichlet] = (),
         guess: Any = 0.0,
         petsc: Options | None = None,
+        stabilise: bool = False,
     ) -> None:
-        super().__init__(residual, space, unknown, dirichlet, guess, None, petsc)
+        super().__init__(residual, space, unknown, None, stabilise)
+        with at("guess"):
+            self.start = [
+                Interpolant(
+                    self.state, resolve(guess, m=self.inputs.m, t=self.inputs.t), self.inputs
+                )
+            ]
+        self._derive(self.residual.form, dirichlet, petsc)
 
 
-class TransientModel(_WeakForm):
-    """Implicit Euler steps of residual(u, u_t, m, v) = 0. A parameter named `t` gets the time.
+class TransientModel(WeakForm):
+    """The state u(t) for which `residual(u, u_t, m, v)` is zero for every test function v.
 
     Args:
-        initial: a number or a UFL expression, or a function of `m` that gives one.
+        residual: gives the weak form in UFL. A parameter named `t` gets the time, and one named
+            `u_tt` the second derivative in time.
+        space: the DOLFINx function space of u, which may be a vector or mixed one.
+        unknown: as for `SteadyModel`; `Knots` describes a function of time.
+        initial: a number, a UFL expression or a list with one for each entry of u; or a function
+            of `m` that gives one. None for the entries of a state in a mixed space has that state
+            solved for, from its own equation.
+        time_step: the length of every step.
+        dirichlet: the values that are fixed, from the first step on.
+        petsc: options for a PETSc solver, in place of the default direct one.
+        scheme: "euler" is implicit Euler, of first order. "midpoint" is of second order and does
+            not damp. "bdf2" is of second order and damps what a step cannot resolve. The default
+            is "midpoint" if the residual holds `u_tt`, and "euler" otherwise.
+        initial_rate: u_t at the start, written like `initial`, if the residual holds `u_tt`.
+        guess: where Newton's method starts for the entries whose `initial` is None.
+        stabilise: whether to add streamline upwinding (SUPG) for each advected scalar state.
     """
 
     def __init__(
@@ -255,6 +216,78 @@ class TransientModel(_WeakForm):
         time_step: float,
         dirichlet: Sequence[Dirichlet] = (),
         petsc: Options | None = None,
+        scheme: str | None = None,
+        initial_rate: Any = 0.0,
+        guess: Any = 0.0,
+        stabilise: bool = False,
     ) -> None:
-        step = positive("time_step", time_step)
-        super().__init__(residual, space, unknown, dirichlet, initial, step, petsc)
+        super().__init__(residual, space, unknown, positive("time_step", time_step), stabilise)
+        order = self.residual.order
+        self.scheme = Scheme(scheme or ("euler", "midpoint")[order - 1], order)
+        self.memory = [fem.Function(space) for _ in range(self.scheme.slots)]
+        self._given = {"initial": initial, "guess": guess}
+        self._dirichlet, self._petsc = dirichlet, petsc
+        with at("initial"):
+            first, self._solved_for = self._initial(self.inputs.m, self.inputs.t)
+            self.start = [Interpolant(self.state, first, self.inputs)]
+        with at("initial_rate"):
+            rate = resolve(initial_rate, m=self.inputs.m, t=self.inputs.t)
+            self.start += [Interpolant(self.state, rate, self.inputs) for _ in range(order - 1)]
+        length = fem.Constant(space.mesh, float(time_step))
+        form = self.residual.of_step(self.scheme, self.memory, length, self.bend)
+        self._derive(form, dirichlet, petsc)
+
+    def _value(self, name: str, m: Any, t: Any) -> Any:
+        return resolve(self._given[name], m=m, t=t)
+
+    def _initial(self, m: Any, t: Any) -> tuple[Any, set[int]]:
+        """The initial value with guesses for what it leaves open, and the states that those are."""
+        given, states = self._value("initial", m, t), self.residual.states
+        if not isinstance(given, list | tuple) or all(entry is not None for entry in given):
+            return given, set()
+        if len(given) != states[-1].stop:
+            raise InputError(f"it has {len(given)} entries, but {states[-1].stop} are needed")
+        guess = self._value("guess", m, t)
+        guesses = guess if isinstance(guess, list | tuple) else [guess] * len(given)
+        filled = [b if a is None else a for a, b in zip(given, guesses, strict=True)]
+        return filled, {k for k, own in enumerate(states) if given[own[0]] is None}
+
+    def starting_state(self, steps: Collection[int]) -> Model | None:
+        if not self._solved_for or not (0 in steps or self.scheme.name == "midpoint"):
+            return None
+        if 0 in steps and self._solved_for & self.residual.multipliers():
+            raise InputError(
+                "a state that is not in its own equation, as a pressure is not, has no value at "
+                "the time 0; read later, or give it an initial value"
+            )
+        return self._start_model
+
+    @cached_property
+    def _start_model(self) -> Model | None:
+        """The equations of the states that have no initial value, with all others held."""
+        residual, space = self.residual, self.state.function_space
+        if not (free := self._solved_for - residual.multipliers()):
+            return None
+
+        def equations(u: Any, m: Any, v: Any, t: Any) -> ufl.Form:
+            still = ufl.zero(u.ufl_shape)
+            values = m.values() if isinstance(m, dict) else [m]
+            terminals = [next(nodes(value, ufl.Coefficient)) for value in values]
+            replacements = {self.u: u, residual.rate: still, residual.acceleration: still}
+            replacements |= dict(zip(self.inputs.variables, terminals, strict=True))
+            return substituted(residual.equations_of(free), replacements | {self.inputs.t: t})
+
+        def first(m: Any, t: Any, entries: slice = np.s_[:]) -> Any:
+            return self._initial(m, t)[0][entries]
+
+        cells = space.mesh.topology.index_map(top := space.mesh.topology.dim)
+        everywhere = {top: np.arange(cells.size_local + cells.num_ghosts)}
+        held = [
+            Dirichlet(everywhere, partial(first, entries=slice(own.start, own.stop)), k)
+            for k, own in enumerate(residual.states)
+            if k not in free
+        ]
+        conditions = [*self._dirichlet, *held]
+        return SteadyModel(
+            equations, space, self.unknowns, dirichlet=conditions, guess=first, petsc=self._petsc
+        )

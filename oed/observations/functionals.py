@@ -1,7 +1,7 @@
 """Linear functionals of a model's solution, and their derivatives by the unknown."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,82 +11,157 @@ from oed.linalg.space import Space
 from oed.models.sweeps import Linearization, Model
 
 
-class Functionals:
-    """`of_state` u + `of_unknown` m at each of `steps`. Both are rows as in `points`, or None.
+class Measurement(Protocol):
+    """Numbers that are read of a solution, as many as `space` has entries.
 
-    Values are listed row by row, a row's steps together.
+    Attributes:
+        count: the adjoint sweeps that their derivatives take, if one sweep serves all steps.
+        steps: those at which the state is needed.
+    """
+
+    count: int
+    space: Space
+    steps: tuple[int, ...]
+
+    def at(self, solution: Linearization) -> "Functionals | Stack":
+        """Linearised at a solution."""
+
+
+class Functionals:
+    """`of_state` u + `of_unknown` m, at each of `steps` in each of `experiments`.
+
+    Both are rows as in `oed.fem.points`, or None. Values are listed by row, then by step, then by
+    experiment. If the rows are the derivative of something else, `values` gives that thing.
     """
 
     def __init__(
-        self, model: Model, of_state: Any, steps: Sequence[int], of_unknown: Any = None
+        self,
+        model: Model,
+        of_state: Any,
+        steps: Sequence[int],
+        of_unknown: Any = None,
+        experiments: Sequence[int] = (0,),
+        values: Array | None = None,
     ) -> None:
         self.count = (of_unknown if of_state is None else of_state).shape[0]
         self.rows, self.steps = Space(model.state.comm, self.count), tuple(steps)
+        self.experiments, self.values = tuple(experiments), values
+        self.each = len(steps) * len(experiments)
         self.of_state, self.of_unknown = (
             None if entries is None else Matrix.from_entries(entries, self.rows, columns)
             for entries, columns in ((of_state, model.state), (of_unknown, model.unknown))
         )
-        ids = np.add.outer(np.arange(len(steps)), self.rows.ids * len(steps)).ravel()
-        self.space = Space(self.rows.comm, self.count * len(steps), ids)
+        ids = np.add.outer(np.arange(self.each), self.rows.ids * self.each).ravel()
+        self.space = Space(self.rows.comm, self.count * self.each, ids)
+
+    def at(self, solution: Linearization) -> "Functionals":
+        return self
+
+    def sharing(self, solution: Linearization) -> list[list[int]]:
+        """The places of the experiments, in groups that one adjoint sweep serves."""
+        solved, groups = [solution.experiment(k) for k in self.experiments], list[list[int]]()
+        for place, own in enumerate(solved):
+            group = next((g for g in groups if own.shares_steps_with(solved[g[0]])), None)
+            groups.append([place]) if group is None else group.append(place)
+        return groups
 
     def pull_rows(self, solution: Linearization, rows: Array) -> Array:
         """The derivative of each value of these rows, one a column, by adjoint sweeps."""
-        units = self.rows.units(rows)
-        result = np.zeros((len(rows), len(self.steps), solution.model.unknown.local))
-        if self.of_state is not None:
-            for place, pulled in enumerate(
-                solution.pull_at_each(self.of_state.T @ units, self.steps)
-            ):
-                result[:, place] = pulled.T
+        units, local = self.rows.units(rows), solution.model.unknown.local
+        result = np.zeros((len(rows), len(self.steps), len(self.experiments), local))
+        for group in [] if self.of_state is None else self.sharing(solution):
+            assert self.of_state is not None
+            solved = [solution.experiment(self.experiments[place]) for place in group]
+            for k, j, pulled in solved[0].pull_at_each(self.of_state.T @ units, self.steps, solved):
+                result[:, j, group[k]] = pulled.T
         if self.of_unknown is not None:
-            result += (self.of_unknown.T @ units).T[:, None]
-        return result.reshape(len(rows) * len(self.steps), result.shape[2]).T
+            result += (self.of_unknown.T @ units).T[:, None, None]
+        return result.reshape(len(rows) * self.each, local).T
+
+
+class Stack:
+    """Several measurements as one. Value j of `parts[i]` is value `places[i][j]` of the whole."""
+
+    def __init__(self, parts: Sequence[Any], places: Sequence[Array]) -> None:
+        self.parts, self.places = parts, places
+        self.count = sum(part.count for part in parts)
+        self.steps = tuple(dict.fromkeys(step for part in parts for step in part.steps))
+        self.space = Space(parts[0].space.comm, sum(map(len, places)))
+
+    def at(self, solution: Linearization) -> "Stack":
+        return Stack([part.at(solution) for part in self.parts], self.places)
+
+
+def numbered(sets: Sequence[Any]) -> Iterator[tuple[Functionals, Array]]:
+    """The functionals in linearised measurements, each with its values' places among all."""
+    start = 0
+    for measurement in sets:
+        if isinstance(measurement, Stack):
+            for part, places in zip(measurement.parts, measurement.places, strict=True):
+                yield from ((inner, start + places[own]) for inner, own in numbered([part]))
+        else:
+            yield measurement, start + np.arange(measurement.space.size)
+        start += measurement.space.size
 
 
 class Jacobian:
-    """The derivative of several sets of functionals, whose values are stacked in `space`."""
+    """The derivative of several measurements, whose values are stacked in `space`."""
 
-    def __init__(self, solution: Linearization, sets: Sequence[Functionals]) -> None:
-        self.solution, self.sets = solution, sets
-        self.space = Space.stack([functionals.space for functionals in sets])
-        self._slots: list[tuple[Functionals, int, slice]] = []
+    def __init__(self, solution: Linearization, sets: Sequence[Measurement]) -> None:
+        self.solution, self._parts = solution, list(numbered([s.at(solution) for s in sets]))
+        ids = np.concatenate([places[part.space.ids] for part, places in self._parts])
+        self.space = Space(solution.model.state.comm, sum(s.space.size for s in sets), ids)
+        # For each experiment and step, the functionals of its state and their rows of a block.
+        self._of_state: dict[int, dict[int, list[tuple[Any, slice]]]] = {}
+        self._of_unknown: list[tuple[Any, slice, int]] = []
         start = 0
-        for functionals in sets:
-            for step in functionals.steps:
-                self._slots.append(
-                    (functionals, step, slice(start, start + functionals.rows.local))
-                )
-                start += functionals.rows.local
+        for part, _ in self._parts:
+            if part.of_unknown is not None:
+                whole = slice(start, start + part.space.local)
+                self._of_unknown.append((part.of_unknown, whole, part.each))
+            for step in part.steps:
+                for experiment in part.experiments:
+                    slot = slice(start, start := start + part.rows.local)
+                    if part.of_state is not None:
+                        steps = self._of_state.setdefault(experiment, {})
+                        steps.setdefault(step, []).append((part.of_state, slot))
 
     def _read(self, change: Array, states: Any) -> Array:
         result = np.zeros((self.space.local, change.shape[1]), order="F")
-        for step, state in states:
-            for functionals, wanted, slot in self._slots:
-                if wanted == step and functionals.of_state is not None:
-                    result[slot] = functionals.of_state @ state
-        for functionals, _, slot in self._slots:
-            if functionals.of_unknown is not None:
-                result[slot] += functionals.of_unknown @ change
+        for experiment, readers in self._of_state.items():
+            for step, state in states(self.solution.experiment(experiment), readers):
+                for rows, slot in readers[step]:
+                    result[slot] = rows @ state
+        for rows, slots, each in self._of_unknown:
+            result[slots] += np.tile(rows @ change, (each, 1))
         return result
-
-    @property
-    def _steps(self) -> set[int]:
-        return {step for functionals, step, _ in self._slots if functionals.of_state is not None}
 
     def values(self) -> Array:
         """All values at the solution itself, on every rank."""
-        states = ((step, self.solution.states[step][:, None]) for step in sorted(self._steps))
-        return self.space.gather(self._read(self.solution.unknown[:, None], states))[:, 0]
+
+        def states(solution: Linearization, steps: Any) -> Any:
+            return ((step, solution.states[step][:, None]) for step in steps)
+
+        values = self.space.gather(self._read(self.solution.unknown[:, None], states))[:, 0]
+        for part, places in self._parts:
+            if part.values is not None:
+                values[places] = part.values
+        return values
 
     def push(self, change: Array) -> Array:
-        return self._read(change, self.solution.push(change, self._steps))
+        """How the values move with each column of changes of the unknown."""
+        return self._read(change, lambda solution, steps: solution.push(change, steps))
 
     def pull(self, weights: Array) -> Array:
-        loads: dict[int, Any] = {}
+        """The transpose of `push`."""
         result = np.zeros((self.solution.model.unknown.local, weights.shape[1]), order="F")
-        for functionals, step, slot in self._slots:
-            if functionals.of_state is not None:
-                loads[step] = loads.get(step, 0) + functionals.of_state.T @ weights[slot]
-            if functionals.of_unknown is not None:
-                result += functionals.of_unknown.T @ weights[slot]
-        return result + self.solution.pull(loads) if loads else result
+        for rows, slots, each in self._of_unknown:
+            block = weights[slots]
+            result += rows.T @ block.reshape(each, len(block) // each, block.shape[1]).sum(axis=0)
+        for experiment, readers in self._of_state.items():
+            loads = {
+                step: sum(rows.T @ weights[slot] for rows, slot in pairs)
+                for step, pairs in readers.items()
+            }
+            result += self.solution.experiment(experiment).pull(loads)
+        return result

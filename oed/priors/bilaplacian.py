@@ -17,16 +17,26 @@ from oed.fem.spaces import is_nodal
 from oed.linalg.matrices import Matrix
 from oed.linalg.solvers import Options, Solver
 from oed.linalg.space import Space
-from oed.priors.factors import Factor, mass_matrix
+from oed.priors.calibration import warn_unless_matern
+from oed.priors.factors import Factor
 from oed.priors.gaussian import Prior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BiLaplacianPrior(Prior):
-    """The covariance A^-1 M A^-1, where A = gamma K + delta M + a Robin term.
+    """A Matérn field, whose covariance is A^-1 M A^-1 with A = gamma K + delta M + a Robin term.
 
-    Give `gamma` and `delta`, or the `std` and `correlation_length` that the field has far from
-    the boundary. The Robin term (Daon and Stadler, 2018) evens out the variance near it.
+    K and M are the stiffness and mass matrices. Give `gamma` and `delta`, or `std` and
+    `correlation_length`. The field has the latter two far from the boundary and on a fine mesh;
+    they are measured, and a warning says so if it does not have them.
+
+    Attributes:
+        gamma: the weight of the stiffness.
+        delta: the weight of the mass.
+        std: the standard deviation at a point.
+        correlation_length: the distance at which the correlation has fallen to about 0.14.
+        robin: whether to even out the variance near the boundary (Daon and Stadler, 2018).
+        petsc: options for a PETSc solver of A, in place of the default direct one.
     """
 
     gamma: float | None = None
@@ -60,7 +70,10 @@ class BiLaplacianPrior(Prior):
         a, b, c = (fem.Constant(V.mesh, float(value)) for value in (gamma, delta, robin))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         form = (a * ufl.inner(ufl.grad(u), ufl.grad(v)) + b * ufl.inner(u, v)) * ufl.dx
-        return _Elliptic(space, form + c * ufl.inner(u, v) * ufl.ds, self.petsc)
+        factor = _Elliptic(space, form + c * ufl.inner(u, v) * ufl.ds, self.petsc)
+        if self.std is not None and self.correlation_length is not None:
+            warn_unless_matern(factor, self.std, self.correlation_length)
+        return factor
 
 
 class _Elliptic(Factor):
@@ -77,11 +90,7 @@ class _Elliptic(Factor):
         matrix = Matrix.assemble(compile_form(self._form))
         return Solver(matrix, self._options, spd=True, flat=self.unknown.flat)
 
-    @cached_property
-    def _mass(self) -> Matrix:
-        mass = mass_matrix(self.unknown)
-        assert mass is not None
-        return mass
+    _mass: Matrix
 
     def push(self, z: Array) -> Array:
         return self._solver.solve(self._mass @ z)

@@ -1,6 +1,8 @@
 """Square roots L of covariances, so that m = mean + L z for standard normal z."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -49,6 +51,31 @@ class Factor(ABC):
     def root_transposed(self, functionals: Array) -> Array:
         return self.colour(self.pull(functionals))
 
+    def draw(self, normal: Array) -> Array:
+        """Draws of the true prior less its mean, which need not be Gaussian."""
+        return self.root(normal)
+
+    def aimed_at(self, names: Sequence[str] | None) -> "Factor":
+        """The same prior, for a design whose goal is the unknowns with these names."""
+        return self
+
+    @cached_property
+    def _mass(self) -> Matrix | None:
+        return mass_matrix(self.unknown)
+
+    def goal_norm(self, block: Array) -> Array:
+        """The matrix of the norm in which the unknown is measured as a goal, times a block."""
+        return block if self._mass is None else self._mass @ block
+
+    @property
+    def has_nuisance(self) -> bool:
+        """Whether the goal leaves some of the unknowns out."""
+        return False
+
+    def nuisance(self, z: Array) -> Array:
+        """The part of z that gives those."""
+        return 0 * z
+
     def explicit(self) -> Array | None:
         """This rank's rows of L, if they are at hand."""
         return None
@@ -71,6 +98,15 @@ class Diagonal(Factor):
 
     def variances(self) -> Array:
         return self.std**2
+
+
+class Uniform(Diagonal):
+    """Independent uniform entries, which a linearisation treats as normal ones."""
+
+    def draw(self, normal: Array) -> Array:
+        from scipy.special import erf
+
+        return self.push(np.sqrt(3) * erf(normal / np.sqrt(2)))
 
 
 class Columns(Factor):

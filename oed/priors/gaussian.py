@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oed import limits
-from oed.arrays import one_each, square_root
+from oed.arrays import Array, one_each, square_root
 from oed.errors import InputError, positive, whole
 from oed.fem.interpolation import nodal_values
 from oed.linalg.space import Space
-from oed.priors.factors import Columns, Diagonal, Factor
+from oed.priors.factors import Columns, Diagonal, Factor, Uniform
 from oed.priors.modes import leading_modes
+from oed.progress import log
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +24,8 @@ class Prior(ABC):
 
     Attributes:
         mean: also the point of linearisation. A number, an array in the order of
-            `node_coordinates`, a UFL expression, or a function of the coordinates x.
+            `node_coordinates`, a UFL expression, or a function of the coordinates x, which
+            have the shape (dimension, points). For a function of time, x[0] is the time.
         modes: keep only so many leading Karhunen-Loève modes of a field.
     """
 
@@ -37,6 +39,9 @@ class Prior(ABC):
     @abstractmethod
     def _factor(self, space: Space) -> Factor: ...
 
+    def mean_on(self, space: Space) -> Array:
+        return nodal_values("the mean", space, self.mean)
+
     def factor(self, space: Space) -> Factor:
         if self.modes is None:
             return self._factor(space)
@@ -49,7 +54,12 @@ class Prior(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NormalPrior(Prior):
-    """Independent entries with this `std`, or entries with this `covariance` matrix."""
+    """A normal prior on the N entries of the unknown. Give one of its two attributes.
+
+    Attributes:
+        std: of independent entries, in any form that `mean` takes.
+        covariance: (N, N).
+    """
 
     std: Any = None
     covariance: ArrayLike | None = None
@@ -65,6 +75,45 @@ class NormalPrior(Prior):
         if len(root) != space.size:
             raise InputError(f"covariance must be {space.size} by {space.size}, like the unknown")
         return Columns(space, root[space.ids])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UniformPrior(Prior):
+    """Independent numbers, each equally likely to be anywhere in its range.
+
+    A linearised design takes the normal prior of the same mean and variance. Draws are uniform.
+
+    Attributes:
+        low: one number, or one for each entry.
+        high: likewise.
+    """
+
+    low: ArrayLike
+    high: ArrayLike
+    mean: Any = None
+
+    def _ends(self, space: Space) -> tuple[Array, Array]:
+        if space.function_space is not None:
+            raise InputError("a uniform prior is for numbers; give a field a Gaussian one")
+        low, high = (one_each(name, getattr(self, name), space.size) for name in ("low", "high"))
+        if not (low < high).all():
+            raise InputError("low must be below high; correct them")
+        return low[space.ids], high[space.ids]
+
+    def mean_on(self, space: Space) -> Array:
+        low, high = self._ends(space)
+        middle = (low + high) / 2
+        given = middle if self.mean is None else super().mean_on(space)
+        if space.comm.allreduce(int((np.abs(given - middle) > 1e-9 * (high - low)).any())):
+            log.warning(
+                "the value of an unknown with a uniform prior is not the middle of its range, "
+                "which is the mean and is used in its place; make the two agree"
+            )
+        return middle
+
+    def _factor(self, space: Space) -> Factor:
+        low, high = self._ends(space)
+        return Uniform(space, (high - low) / np.sqrt(12))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,7 +135,9 @@ class NoPrior(Prior):
 class BasisPrior(Prior):
     """The mean plus a combination of `functions`, each given in any form that `mean` takes.
 
-    The coefficients are independent with these `variances`; without them, they have no prior.
+    Attributes:
+        functions: k fields.
+        variances: (k,), of the independent coefficients. Without them, there is no prior.
     """
 
     functions: Sequence[Any]

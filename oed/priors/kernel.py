@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dpstrf
 from oed.arrays import Array, chunks
 from oed.errors import InputError
 from oed.fem.spaces import FieldSpace
+from oed.fem.unknowns import TimeSpace
 from oed.linalg.space import Space
 from oed.priors.factors import Columns, Factor
 from oed.priors.gaussian import Prior
@@ -22,8 +23,13 @@ _SAMPLE = 2500
 
 @dataclass(frozen=True, eq=False)
 class KernelPrior(Prior):
-    """`covariance(x, y)` takes two arrays of coordinates, whose first axis is the dimension and
-    whose other axes broadcast."""
+    """A Gaussian prior on a field or a function of time, given by its covariance function.
+
+    Attributes:
+        covariance: of the values at two points. It takes two arrays of coordinates, whose first
+            axis is the dimension and whose other axes broadcast. For a function of time, the one
+            coordinate is the time.
+    """
 
     covariance: Callable[[Array, Array], Array]
 
@@ -42,9 +48,10 @@ class KernelPrior(Prior):
         return values
 
     def _factor(self, space: Space) -> Factor:
-        if not isinstance(space, FieldSpace) or space.function_space.value_shape:
+        V = space.function_space
+        if not isinstance(space, FieldSpace | TimeSpace) or (V is not None and V.value_shape):
             raise InputError(
-                "a kernel prior needs a scalar field as the unknown; use a normal prior"
+                "a kernel prior needs a scalar field or a function of time; use a normal prior"
             )
         if not callable(self.covariance):
             raise InputError("covariance must be a function; for a matrix, use a normal prior")
@@ -80,7 +87,7 @@ class KernelPrior(Prior):
             )
         return columns
 
-    def _low_rank(self, space: FieldSpace, points: Array, most: int) -> Array | None:
+    def _low_rank(self, space: FieldSpace | TimeSpace, points: Array, most: int) -> Array | None:
         """The same, a column at a time and with the rows spread over the ranks."""
         own, rows = space.coordinates, np.empty((most, space.local))
         left = np.broadcast_to(self.covariance(own.T, own.T), len(own)).astype(float)

@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from oed.arrays import Array
+from oed.candidates import Schedule
 from oed.design.reduced import ReducedModel, Target, Truncation
 from oed.errors import at
 from oed.models.sweeps import Linearization
-from oed.observations.functionals import Functionals, Jacobian
+from oed.observations.functionals import Functionals, Jacobian, Measurement, numbered
 from oed.priors.factors import Factor
 from oed.problem import Observations, Problem
 from oed.reduction.workers import Workers
@@ -42,30 +43,28 @@ class Linearized:
         workers: Workers,
     ) -> None:
         self.problem, self.solution, self.taken, self.workers = problem, solution, taken, workers
-        self.offered = [] if problem.readings is None else [problem.readings]
-        self.past = [] if taken is None else taken.sets
+        self.offered = [] if problem.readings is None else [problem.readings.at(solution)]
+        self.past = [] if taken is None else [each.at(solution) for each in taken.sets]
         self.seen = [*self.offered, *self.past]
         self.goal, self.goal_mean = problem.prediction.linearize(solution)
         self.offered_count = count(self.offered)
 
-    def rows(self, factor: Factor, sets: Sequence[Functionals], label: str) -> Array:
+    def rows(self, factor: Factor, sets: Sequence[Measurement], label: str) -> Array:
         """A tall matrix with the derivative by z of each value in `sets`, by adjoint sweeps."""
 
         def pull(functionals: Functionals, numbers: Array) -> Array:
             return factor.pull(functionals.pull_rows(self.solution, numbers))
 
-        pieces = [
-            self.workers.generate(
-                partial(pull, f), f.count, factor.latent, label + f" {k}" * bool(k), len(f.steps)
-            )
-            for k, f in enumerate(sets)
-        ]
-        if len(pieces) == 1:
-            return pieces[0]
-        nothing = np.zeros((0, self.workers.layout(factor.latent).height))
-        return np.vstack([nothing, *(tall.T for tall in pieces)]).T
+        result = np.empty((self.workers.layout(factor.latent).height, count(sets)), order="F")
+        for k, (f, places) in enumerate(numbered(sets)):
+            name = label + f" {k}" * bool(k)
+            piece = self.workers.generate(partial(pull, f), f.count, factor.latent, name, f.each)
+            if np.array_equal(places, np.arange(result.shape[1])):
+                return piece
+            result[:, places] = piece
+        return result
 
-    def jacobian(self, sets: Sequence[Functionals]) -> Jacobian:
+    def jacobian(self, sets: Sequence[Measurement]) -> Jacobian:
         return Jacobian(self.solution, sets)
 
     def respond(self, factor: Factor, jacobian: Jacobian, tall: Array, label: str | None) -> Array:
@@ -75,20 +74,22 @@ class Linearized:
         )
         return self.workers.layout(jacobian.space).whole(moved)
 
-    def sweeps(self, sets: Sequence[Functionals]) -> int:
+    def sweeps(self, sets: Sequence[Measurement]) -> int:
         """The solves that `rows` takes."""
-        prior, shared = not self.problem.factor.euclidean, self.solution.shifts
-        return sum(
-            f.count
-            * ((max if shared else sum)(f.steps) * (f.of_state is not None) + prior * len(f.steps))
-            for f in sets
-        )
+        prior, shared, total = not self.problem.factor.euclidean, self.solution.shifts, 0
+        for f, _ in numbered(sets):
+            adjoints = 0 if f.of_state is None else len(f.sharing(self.solution))
+            total += f.count * ((max if shared else sum)(f.steps) * adjoints + prior * f.each)
+        return total
 
     @property
     def forward_sweep(self) -> int:
         """The solves that one column of z takes to reach the readings and the goal."""
-        steps = max(max(f.steps) for f in (*self.seen, *self.goal))
-        return max(steps + (not self.problem.factor.euclidean), 1)
+        last: dict[int, int] = {}
+        for f, _ in numbered([*self.seen, *self.goal]):
+            for k in f.experiments if f.of_state is not None else ():
+                last[k] = max(last.get(k, 0), *f.steps)
+        return max(sum(last.values()) + (not self.problem.factor.euclidean), 1)
 
     def target(self, Q: Array, unseen: Array | None) -> Target:
         return Target(self.problem.prediction.kind, Q, unseen, self.goal_mean)
@@ -98,11 +99,6 @@ class Linearized:
     ) -> ReducedModel:
         """The reduced model in which the values of `self.seen` move by `seen` z."""
         problem, taken, split = self.problem, self.taken, self.offered_count
-        shape = (
-            (0, 1)
-            if problem.readings is None
-            else (problem.readings.count, len(problem.readings.steps))
-        )
         values = self.jacobian(self.seen).values()
         past = misfit = None
         if taken is not None:
@@ -110,12 +106,16 @@ class Linearized:
             misfit = taken.noise.whiten(taken.values - values[split:][taken.places])
         with at("goal"):
             target = target.weighted(problem.goal.weights, problem.goal.resolution)
-        return ReducedModel(
-            G=np.ascontiguousarray(seen[:split]).reshape(*shape, seen.shape[1]),
-            target=target,
-            candidates=problem.candidates,
-            predicted=values[:split].reshape(shape),
-            times=problem.times,
+        schedule, rows = problem.schedule, np.ascontiguousarray(seen[:split])
+        if problem.readings is None:
+            schedule = Schedule(np.zeros(1, int))
+        return ReducedModel.of_rows(
+            rows,
+            values[:split],
+            schedule,
+            target,
+            problem.candidates,
+            past_rows=None if taken is None or problem.readings is None else taken.offered,
             has_prior=problem.has_prior,
             past=past,
             past_misfit=misfit,
@@ -126,5 +126,5 @@ class Linearized:
         )
 
 
-def count(sets: Sequence[Functionals]) -> int:
+def count(sets: Sequence[Measurement]) -> int:
     return sum(functionals.space.size for functionals in sets)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from oed import limits
+from oed import memory
 from oed.arrays import Array
 from oed.candidates import Readings
 from oed.design.evaluation import trial_design
@@ -19,6 +19,7 @@ from oed.progress import log
 from oed.reduction.exact import Exact
 from oed.reduction.groups import Groups
 from oed.reduction.linearized import Linearized, Reduction
+from oed.reduction.smoothness import warn_of_blindness, warn_of_kinks
 from oed.reduction.workers import Workers
 
 if TYPE_CHECKING:
@@ -69,9 +70,7 @@ def workers_for(problem: Problem, groups: Groups | None) -> Workers:
 def linearize(
     problem: Problem, taken: Observations | None, point: Array | None, workers: Workers
 ) -> Linearized:
-    offered = () if problem.readings is None else problem.readings.steps
-    steps = {*offered, *problem.prediction.steps, *(() if taken is None else taken.steps)}
-    solution = problem.model.linearize(problem.mean if point is None else point, steps)
+    solution = problem.solve(problem.mean if point is None else point, taken)
     return Linearized(problem, solution, taken, workers)
 
 
@@ -90,6 +89,7 @@ def reduce_at(
     positive("tolerance", tolerance)
     before = Solver.count
     linearized = linearize(problem, problem.take(readings) if readings else None, point, workers)
+    warn_of_kinks(linearized)
     if route == "matrix-free":
         from oed.reduction.matrix_free import MatrixFree
 
@@ -104,6 +104,7 @@ def reduce_at(
             way = "forward" if exact.forward else "adjoint"
             log.info(f"exact route: {exact.columns:,} {way} sweeps")
             reduction = exact.run()
+    warn_of_blindness(reduction.reduced, problem)
     reduced = replace(reduction.reduced, solves=workers.groups.total(Solver.count - before))
     return reduced, replace(reduction, reduced=reduced)
 
@@ -116,6 +117,6 @@ def low_rank_limit(exact: Exact, route: str) -> float:
         return 0
     from oed.reduction.low_rank import least_solves
 
-    if exact.linearized.workers.world.bcast(exact.memory > limits.machine_memory() / 2):
+    if exact.linearized.workers.world.bcast(exact.memory > memory.rank_memory() / 2):
         return np.inf
     return exact.solves / 2 if 4 * least_solves(exact.linearized) < exact.solves else 0

@@ -6,8 +6,8 @@ import pytest
 from problems import diffusion, dx, lagrange, outputs, problem_of, ufl, unit_mesh
 
 import oed
-from oed.models import weak_form as models
-from oed.observations.functionals import Jacobian
+from oed.models import solution as models
+from oed.observations.functionals import Jacobian, numbered
 
 
 def check_derivatives(problem):
@@ -22,7 +22,8 @@ def check_derivatives(problem):
         pushed = jacobian.space.gather(jacobian.push(directions[space.ids]))
         weights = rng.standard_normal((len(pushed), 3))
         pulled = space.gather(jacobian.pull(weights[jacobian.space.ids]))
-        rows = space.gather(problem.readings.pull_rows(solution, np.arange(problem.readings.count)))
+        ((read, _),) = numbered([problem.readings.at(solution)])
+        rows = space.gather(read.pull_rows(solution, np.arange(read.count)))
     for direction, slope in zip(1e-5 * directions.T, pushed.T, strict=True):
         difference = (outputs(problem, at + direction) - outputs(problem, at - direction)) / 2e-5
         np.testing.assert_allclose(slope, difference, atol=1e-6 * np.abs(slope).max())

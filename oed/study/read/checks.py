@@ -6,7 +6,7 @@ from typing import Any
 
 from oed import limits
 from oed.errors import InputError, at, brief, one_of, positive, suggest, whole
-from oed.study.read.expressions import parse
+from oed.study.read.parser import parse
 from oed.text import decoded
 
 # Takes the key's full name and its value, and gives the value as it is to be used.

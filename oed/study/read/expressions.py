@@ -1,108 +1,60 @@
-"""Expressions from a problem file. Their syntax tree is walked; nothing in them is ever run."""
+"""The meaning of expressions. Their syntax tree is walked; nothing in them is ever run."""
 
-import ast
 import functools
 import itertools
 import math
 import operator
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from oed import limits
 from oed.errors import InputError, at, brief, suggest
+from oed.geometry.correlation import matern
+from oed.study.read.parser import Node, parse
 
 _ARITHMETIC = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
 }
-# Operators that stand for a function of the algebra.
-_CALLED = {
-    ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne",
-    ast.And: "And", ast.BitAnd: "And", ast.Or: "Or", ast.BitOr: "Or",
-    ast.Not: "Not", ast.Invert: "Not",
-}  # fmt: skip
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 _DERIVATIVES = ("grad", "div", "curl", "rot", "nabla_grad", "nabla_div", "Dx", "Dn")
-_ALLOWED = (
-    *_ARITHMETIC, *_CALLED, ast.UAdd, ast.USub, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare,
-    ast.IfExp, ast.Call, ast.keyword, ast.Name, ast.Constant, ast.List, ast.Tuple, ast.Subscript,
-    ast.Attribute, ast.Load,
-)  # fmt: skip
+_SHORT_CHAIN = 32
 
 
 def _equal(a: Any, b: Any) -> Any:
     """Coordinates that should be equal often differ in their last digits."""
-    return np.abs(a - b) <= 1e-13 * max(np.abs(a).max(initial=0), np.abs(b).max(initial=0))
+    sizes = [np.abs(side)[np.isfinite(side)].max(initial=0) for side in map(np.asarray, (a, b))]
+    return np.abs(a - b) <= 1e-13 * max(sizes)
 
 
-def _erf(values: Any) -> Any:
-    from scipy.special import erf
+def _special(name: str) -> Callable[..., Any]:
+    def function(*arguments: Any) -> Any:
+        from scipy import special
 
-    return erf(values)
+        return getattr(special, name)(*arguments)
+
+    return function
 
 
-NUMERIC: dict[str, Callable[..., Any]] = {
-    "sqrt": np.sqrt, "exp": np.exp, "ln": np.log, "log": np.log, "erf": _erf, "abs": np.abs,
-    "sin": np.sin, "cos": np.cos, "tan": np.tan, "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh,
-    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2, "sign": np.sign,
-    "min": np.minimum, "max": np.maximum, "min_value": np.minimum, "max_value": np.maximum,
-    "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": _equal,
-    "ne": lambda a, b: ~_equal(a, b), "And": np.logical_and, "Or": np.logical_or,
-    "Not": np.logical_not, "conditional": lambda test, yes, no: np.where(test, yes, no),
+_UNARY: dict[str, Callable[..., Any]] = {
+    "sqrt": np.sqrt, "exp": np.exp, "ln": np.log, "log": np.log, "erf": _special("erf"),
+    "abs": np.abs, "sign": np.sign, "sin": np.sin, "cos": np.cos, "tan": np.tan, "sinh": np.sinh,
+    "cosh": np.cosh, "tanh": np.tanh, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
+    "Not": np.logical_not,
 }  # fmt: skip
-
-
-def parse(text: str) -> ast.expr:
-    """The syntax tree of `text`, if it holds nothing but mathematics."""
-    limits.at_most("characters", len(text), limits.EXPRESSION_LENGTH, "name parts as coefficients")
-    lines = (line.partition("#")[0].strip() for line in text.replace("\u2212", "-").split("\n"))
-    source = " ".join(lines).replace("\u00a0", " ").strip()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        why = getattr(error, "msg", "it is nested too deeply")
-        column = f" at character {error.offset}" if getattr(error, "offset", 0) else ""  # type: ignore[union-attr]
-        raise InputError(
-            f"{brief(source)} is not an expression ({why}{column}); check its brackets and "
-            "operators"
-        ) from None
-    level: list[ast.AST] = [tree]
-    for depth in itertools.count(1):
-        limits.at_most("nesting", depth, limits.EXPRESSION_DEPTH, "name parts as coefficients")
-        for node in level:
-            _check(node, source)
-        if not (level := [child for node in level for child in ast.iter_child_nodes(node)]):
-            break
-    return tree
-
-
-def _check(node: ast.AST, source: str) -> None:
-    if isinstance(node, ast.BitXor):
-        raise InputError("^ is not allowed; write a power as **")
-    allowed = isinstance(node, _ALLOWED)
-    if isinstance(node, ast.Attribute):
-        allowed = node.attr in ("dx", "T")
-    elif isinstance(node, ast.Constant):
-        allowed = isinstance(node.value, int | float | str)
-    elif isinstance(node, ast.keyword):
-        allowed = node.arg == "degree"
-    elif isinstance(node, ast.Name):
-        allowed = not node.id.startswith("__")
-    if not allowed:
-        raise InputError(
-            f"{brief(ast.get_source_segment(source, node) or source)} is not allowed; an "
-            "expression holds numbers, names, + - * / **, comparisons and mathematical functions"
-        )
-
-
-def names_in(text: str) -> set[str]:
-    return {node.id for node in ast.walk(parse(text)) if isinstance(node, ast.Name)}
+_BINARY: dict[str, Callable[..., Any]] = {
+    "atan2": np.arctan2, "min": np.minimum, "max": np.maximum, "min_value": np.minimum,
+    "max_value": np.maximum, "lt": np.less, "le": np.less_equal, "gt": np.greater,
+    "ge": np.greater_equal, "eq": _equal, "ne": lambda a, b: ~_equal(a, b), "And": np.logical_and,
+    "Or": np.logical_or, "bessel_J": _special("jv"), "bessel_Y": _special("yv"),
+    "bessel_I": _special("iv"), "bessel_K": _special("kv"), "matern": matern,
+}  # fmt: skip
+NUMERIC = {**_UNARY, **_BINARY, "conditional": lambda test, yes, no: np.where(test, yes, no)}
 
 
 def is_plain(value: Any) -> bool:
@@ -110,21 +62,37 @@ def is_plain(value: Any) -> bool:
 
 
 class Algebra:
-    """What expressions are evaluated in: here, NumPy arrays."""
+    """What expressions are evaluated in: here, NumPy arrays whose last axes have `points`."""
 
     functions: Mapping[str, Callable[..., Any]] = NUMERIC
 
+    def __init__(self, points: tuple[int, ...] = ()) -> None:
+        self._points = points
+
+    def shape(self, value: Any) -> tuple[int, ...]:
+        """Of the value at one point."""
+        return np.shape(value)[: max(np.ndim(value) - len(self._points), 0)]
+
     def number(self, value: Any) -> Any:
         """A comparison as 0 or 1."""
-        return 1.0 * value if isinstance(value, np.ndarray | np.bool_) else value
+        return np.asarray(value, float) if isinstance(value, np.ndarray | np.bool_) else value
 
     def argument(self, function: str, place: int, value: Any) -> Any:
         return self.number(value)
 
+    def arithmetic(self, sign: str, left: Any, right: Any) -> Any:
+        if sign in "*/**" and self.shape(left) and (sign == "**" or self.shape(right)):
+            raise InputError(f"{sign} of a list is ambiguous; write it with entries, such as w[0]")
+        if sign in "+-" and self.shape(left) != self.shape(right):
+            raise InputError("a sum needs terms of one shape; write it with entries, such as w[0]")
+        return _ARITHMETIC[sign](left, right)
+
     def vector(self, entries: list[Any]) -> Any:
-        entries = list(np.broadcast_arrays(*entries))
+        if len({self.shape(entry) for entry in entries}) != 1:
+            raise InputError("a list needs entries, all of one shape; check its brackets")
+        entries = np.broadcast_arrays(*entries, np.zeros((1,) * len(self._points)))[:-1]
         limits.at_most("entries of a list", sum(map(np.size, entries)), 10**8, "simplify")
-        return np.array(entries)
+        return np.array(entries, float)
 
     def method(self, owner: Any, name: str | None, arguments: list[Any], **options: Any) -> Any:
         """`owner.name(arguments)`, or with no name `owner(arguments)`."""
@@ -147,21 +115,18 @@ class Scope:
         self._names, self._definitions = {"pi": math.pi, **names}, definitions
         self._algebra, self._load = algebra or Algebra(), load
         self._open: list[str] = []
-        self._terms = self._derivatives = 0
+        self._terms = self._derivatives = self._depth = 0
 
     def evaluate(self, source: Any) -> Any:
-        """The value of a number, an expression or a list of those."""
-        if isinstance(source, list):
-            return self._algebra.vector([self.evaluate(entry) for entry in source])
-        if not isinstance(source, str):
-            return source
+        """The value of a number, an expression, a list of those, or a syntax tree."""
         try:
+            if isinstance(source, list):
+                return self._algebra.vector([self.evaluate(entry) for entry in source])
             with np.errstate(all="ignore"):
-                return self._value(parse(source))
+                tree = parse(source) if isinstance(source, str) else source
+                return self._value(tree) if isinstance(tree, Node) else _finite(source)
         except InputError:
             raise
-        except RecursionError:
-            raise InputError("the coefficients are nested too deeply; use fewer levels") from None
         except Exception as error:  # each library has its own ways to refuse an operation
             why = str(error).strip().split("\n")[0][:150] or type(error).__name__
             raise InputError(
@@ -179,7 +144,7 @@ class Scope:
             raise InputError(f"{name} is defined by way of itself; break the circle")
         self._open.append(name)
         definition = self._definitions[name]
-        with at(f"coefficients.{name}"):
+        with at(f"coefficients.{name}" if len(self._open) < 5 else "..."):
             if self._load is not None and isinstance(definition, dict | float):
                 value = self._load(name, definition)
             elif isinstance(definition, dict):
@@ -189,45 +154,49 @@ class Scope:
         self._open.pop()
         return value
 
-    def _value(self, node: ast.AST) -> Any:
+    def _value(self, node: Node) -> Any:
         return self._algebra.number(self._walk(node))
 
-    def _walk(self, node: ast.AST) -> Any:
-        self._terms += 1
+    def _walk(self, node: Node) -> Any:
+        self._terms, self._depth = self._terms + 1, self._depth + 1
         limits.at_most("terms, written out", self._terms, limits.EXPRESSION_TERMS, "simplify")
-        match node:
-            case ast.Constant(value=int() | float() as number):
-                return _finite(number)
-            case ast.Name(id=name):
-                return self._named(name)
-            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
-                return _arithmetic(op, self._value(left), self._value(right))
-            case ast.BinOp(left, op, right):
-                return self._apply(_CALLED[type(op)], [self._walk(left), self._walk(right)])
-            case ast.UnaryOp(ast.USub(), operand):
-                return -self._value(operand)
-            case ast.UnaryOp(ast.UAdd(), operand):
-                return self._value(operand)
-            case ast.UnaryOp(_, operand):
-                return self._apply("Not", [self._walk(operand)])
-            case ast.BoolOp(op, values):
-                return self._fold(_CALLED[type(op)], [self._walk(value) for value in values])
-            case ast.Compare(left, ops, others):
-                pairs = itertools.pairwise(map(self._walk, [left, *others]))
-                tests = zip(ops, pairs, strict=True)
-                return self._fold("And", [self._apply(_CALLED[type(o)], [*p]) for o, p in tests])
-            case ast.IfExp(test, yes, no):
-                return self._apply("conditional", [self._walk(part) for part in (test, yes, no)])
-            case ast.List(entries) | ast.Tuple(entries):
-                return self._algebra.vector([self._value(entry) for entry in entries])
-            case ast.Subscript(owner, index):
-                return _entry(self._value(owner), self._label(index))
-            case ast.Attribute(owner, "T"):
-                return self._apply("transpose", [self._walk(owner)])
-            case ast.Call(called):
-                derives = (
-                    isinstance(called, ast.Attribute) or getattr(called, "id", "") in _DERIVATIVES
-                )
+        limits.at_most("nesting, written out", self._depth, limits.WRITTEN_DEPTH, "simplify")
+        value = self._meaning(node)
+        self._depth -= 1
+        return value
+
+    def _meaning(self, node: Node) -> Any:
+        children = node.children
+        match node.kind:
+            case "number":
+                return _finite(node.value)
+            case "name":
+                return self._named(node.value)
+            case "sum" | "product":
+                return self._chain(node.value, [self._value(child) for child in children])
+            case "power":
+                return self._arithmetic("**", *map(self._value, children))
+            case "minus":
+                return -self._value(children[0])
+            case "plus":
+                return self._value(children[0])
+            case "not":
+                return self._apply("Not", [self._walk(children[0])])
+            case "and" | "or":
+                return self._fold(node.kind.title(), [self._walk(child) for child in children])
+            case "compare":
+                tests = zip(node.value, itertools.pairwise(map(self._walk, children)), strict=True)
+                return self._fold("And", [self._apply(_COMPARISONS[s], [*p]) for s, p in tests])
+            case "if":
+                return self._apply("conditional", [self._walk(child) for child in children])
+            case "list":
+                return self._algebra.vector([self._value(child) for child in children])
+            case "index":
+                return self._entry(self._value(children[0]), self._label(children[1]))
+            case "attribute" if node.value == "T":
+                return self._apply("transpose", [self._walk(children[0])])
+            case "call":
+                derives = children[0].kind == "attribute" or children[0].value in _DERIVATIVES
                 self._derivatives += derives
                 limits.at_most(
                     "nested derivatives", self._derivatives, limits.DERIVATIVES, "simplify"
@@ -235,42 +204,85 @@ class Scope:
                 value = self._call(node)
                 self._derivatives -= derives
                 return value
-        raise InputError(f"{brief(ast.unparse(node))} has no value here; remove it")
+        raise InputError(f"{brief(node.value)} has no value here; remove it")
 
-    def _label(self, node: ast.AST) -> Any:
+    def _chain(self, signs: Sequence[str], values: list[Any]) -> Any:
+        """From left to right. A long one becomes a balanced tree, as UFL recurses on depth."""
+        join, unit = ("+", 0) if signs[0] in "+-" else ("*", 1)
+        if len(values) <= _SHORT_CHAIN:
+            result = values[0]
+            for sign, value in zip(signs, values[1:], strict=True):
+                result = self._arithmetic(sign, result, value)
+            return result
+        pairs = zip([join, *signs], values, strict=True)
+        terms = [v if s == join else self._arithmetic(s, unit, v) if unit else -v for s, v in pairs]
+        return _balanced(functools.partial(self._arithmetic, join), terms)
+
+    def _arithmetic(self, sign: str, left: Any, right: Any) -> Any:
+        if sign == "**" and is_plain(right):
+            limits.at_most("an exponent", abs(right), limits.EXPONENT, "use a smaller one")
+        if sign == "/" and is_plain(right) and right == 0:
+            raise InputError("it divides by zero; change the divisor")
+        if not (is_plain(left) and is_plain(right)):
+            return self._algebra.arithmetic(sign, left, right)
+        try:
+            return _finite(_ARITHMETIC[sign](left, right))
+        except (OverflowError, ZeroDivisionError):
+            return _finite(math.inf)
+
+    def _entry(self, owner: Any, index: Any) -> Any:
+        shape, indices = self._algebra.shape(owner), index if isinstance(index, tuple) else (index,)
+        if len(indices) > len(shape):
+            raise InputError(
+                f"there is no entry {brief(list(indices))} in a scalar; drop the index (the "
+                "coordinates are x, y and z)"
+            )
+        for place, size in zip(indices, shape, strict=False):
+            if type(place) is not int or not 0 <= place < size:
+                raise InputError(f"an index must be from 0 to {size - 1} here, not {brief(place)}")
+        return owner[index]
+
+    def _label(self, node: Node) -> Any:
         """An index or a tag, or several."""
-        if isinstance(node, ast.Tuple | ast.List):
-            return tuple(map(self._label, node.elts))
-        return node.value if isinstance(node, ast.Constant) else self._walk(node)
+        if node.kind == "list":
+            return tuple(map(self._label, node.children))
+        return node.value if node.kind in ("text", "number") else self._walk(node)
 
-    def _call(self, node: ast.Call) -> Any:
-        called, name = node.func, None
-        if isinstance(called, ast.Name) and called.id not in {*self._names, *self._definitions}:
-            if node.keywords:
-                raise InputError(f"{called.id} takes no degree; give it to dx or ds")
-            arguments = [self._walk(argument) for argument in node.args]
-            many = called.id in ("min", "max") and len(arguments) > 2
-            return (self._fold if many else self._apply)(called.id, arguments)
-        if isinstance(called, ast.Attribute):
-            name, called = called.attr, called.value
-        options = {str(keyword.arg): self._label(keyword.value) for keyword in node.keywords}
-        labels = [self._label(argument) for argument in node.args]
-        return self._algebra.method(self._value(called), name, labels, **options)
+    def _call(self, node: Node) -> Any:
+        (called, *given), name = node.children, None
+        if called.kind == "name" and called.value not in {*self._names, *self._definitions}:
+            if any(node.value):
+                raise InputError(f"{called.value} takes no degree; give it to dx or ds")
+            arguments = [self._walk(argument) for argument in given]
+            many = called.value in ("min", "max") and len(arguments) > 2
+            return (self._fold if many else self._apply)(called.value, arguments)
+        if called.kind == "attribute":
+            name, called = called.value, called.children[0]
+        labels = [(keyword, self._label(a)) for keyword, a in zip(node.value, given, strict=True)]
+        options = {keyword: label for keyword, label in labels if keyword}
+        arguments = [label for keyword, label in labels if not keyword]
+        return self._algebra.method(self._value(called), name, arguments, **options)
 
     def _fold(self, name: str, values: list[Any]) -> Any:
-        return functools.reduce(lambda a, b: self._apply(name, [a, b]), values)
+        return _balanced(lambda a, b: self._apply(name, [a, b]), values)
 
     def _apply(self, name: str, arguments: list[Any]) -> Any:
-        algebra = self._algebra
-        if name not in algebra.functions:
-            hint = suggest(name, algebra.functions)
-            raise InputError(f"the function {brief(name)} is not allowed here; {hint}")
-        # NumPy would take an argument too many as the place for the result.
-        if len(arguments) != (wanted := getattr(NUMERIC.get(name), "nin", len(arguments))):
+        algebra, wanted = self._algebra, 1 if name in _UNARY else 2 if name in _BINARY else 3
+        if name in NUMERIC and len(arguments) != wanted:
             raise InputError(f"{name} takes {wanted} argument(s), not {len(arguments)}")
         if name in NUMERIC and all(map(is_plain, arguments)):
             return _finite(float(NUMERIC[name](*map(np.float64, arguments))))
+        if name not in algebra.functions:
+            hint = suggest(name, algebra.functions)
+            raise InputError(f"the function {brief(name)} is not allowed here; {hint}")
         return algebra.functions[name](*(algebra.argument(name, *a) for a in enumerate(arguments)))
+
+
+def _balanced(join: Callable[[Any, Any], Any], values: list[Any]) -> Any:
+    if len(values) == 1:
+        return values[0]
+    half = (len(values) + 1) // 2
+    return join(_balanced(join, values[:half]), _balanced(join, values[half:]))
 
 
 def _finite(number: Any) -> int | float:
@@ -280,42 +292,30 @@ def _finite(number: Any) -> int | float:
     return int(number) if isinstance(number, int) and abs(number) < 2**31 else float(number)
 
 
-def _arithmetic(op: ast.operator, left: Any, right: Any) -> Any:
-    if isinstance(op, ast.Pow) and is_plain(right):
-        limits.at_most("an exponent", abs(right), limits.EXPONENT, "use a smaller one")
-    if isinstance(op, ast.Div) and is_plain(right) and right == 0:
-        raise InputError("it divides by zero; change the divisor")
-    try:
-        result = _ARITHMETIC[type(op)](left, right)
-    except (OverflowError, ZeroDivisionError):
-        result = math.inf
-    return _finite(result) if is_plain(left) and is_plain(right) else result
-
-
-def _entry(owner: Any, index: Any) -> Any:
-    shape = owner.ufl_shape if hasattr(owner, "ufl_shape") else np.shape(owner)
-    indices = index if isinstance(index, tuple) else (index,)
-    if len(indices) > len(shape):
-        raise InputError(f"there is no entry {brief(list(indices))} in a scalar; drop the index")
-    for place, size in zip(indices, shape, strict=False):
-        if type(place) is not int or not 0 <= place < size:
-            raise InputError(f"an index must be from 0 to {size - 1} here, not {brief(place)}")
-    return owner[index]
-
-
-def on_coordinates(source: Any, definitions: Mapping[str, Any], place: str) -> Callable[..., Any]:
+def on_coordinates(
+    source: Any, definitions: Mapping[str, Any], place: str, axes: str = "xyz"
+) -> Callable[..., Any]:
     """An expression as a function of x, (dimension, ...); for a kernel, of two such arrays."""
 
     def function(first: Any, second: Any = None) -> Any:
-        names = dict(zip("xyz", first, strict=False))
+        names = dict(zip(axes, first, strict=False))
         if second is not None:
-            names |= dict(zip(("x2", "y2", "z2"), second, strict=False))
+            names |= {f"{axis}2": values for axis, values in zip(axes, second, strict=False)}
             names["r"] = np.sqrt(sum((a - b) ** 2 for a, b in zip(first, second, strict=True)))
+        shape = np.shape(names.get("r", first[0]))
+        names = {key: np.array(value, float, ndmin=len(shape)) for key, value in names.items()}
         with at(place):
-            value = Scope(names, definitions).evaluate(source)
-            shape = np.shape(names.get("r", names["x"]))
-            if np.ndim(value) > len(shape) or np.shape(value)[-1:] not in ((), (1,), shape[-1:]):
+            value = Scope(names, definitions, algebra := Algebra(shape)).evaluate(source)
+            if algebra.shape(value):
                 raise InputError("it must be one number at each point, not a list")
+            if second is None and np.isnan(value).any():
+                raise InputError("it is undefined at some points; check its roots and divisions")
             return np.broadcast_to(value, shape)
 
     return function
+
+
+def alternatives(source: str) -> list[Node]:
+    """The conditions that `source` joins by `or`, or itself."""
+    tree = parse(source)
+    return list(tree.children) if tree.kind == "or" else [tree]

@@ -8,20 +8,13 @@ from typing import Any
 
 from oed import limits
 from oed.errors import InputError, at, brief
-from oed.study.read import mesh, schema
+from oed.study.read import consistency, scenarios, schema
 from oed.study.read.settings import Settings
 from oed.text import read_text
 
-_PRIOR_KEYS = {
-    "bilaplacian": {"gamma", "delta", "std", "correlation_length", "robin", "modes"},
-    "kernel": {"covariance", "modes"},
-    "normal": {"std", "covariance", "modes"},
-    "none": set(),
-}
 
-
-def read_settings(path: Path, overrides: Sequence[str] = ()) -> Settings:
-    """Read a problem file. Each of `overrides` is `table.key=VALUE`."""
+def read_tables(path: Path, overrides: Sequence[str] = ()) -> tuple[Path, dict[str, Any]]:
+    """Find a problem file, and read it as TOML. Each of `overrides` is `table.key=VALUE`."""
     options = (path, path / "problem.toml", path.parent / f"{path.name}.toml")
     with at(path):
         path = next((option for option in options if _is_file(option)), path)
@@ -29,10 +22,32 @@ def read_settings(path: Path, overrides: Sequence[str] = ()) -> Settings:
     for override in overrides:
         with at(f"--set {brief(override)}"):
             _override(tables, override)
+    return path, tables
+
+
+def read_settings(path: Path, tables: dict[str, Any]) -> Settings:
     with at(path):
         settings = Settings(path, schema.problem_file("", tables))
-        _check_together(settings)
+        consistency.check(settings)
     return settings
+
+
+def read_scenarios(base: Settings, tables: dict[str, Any]) -> dict[str, tuple[float, Settings]]:
+    """The probability and the settings of each."""
+    shared = {key: table for key, table in tables.items() if key.strip().lower() != "scenarios"}
+    stated, found = {}, {}
+    with at(base.path):
+        for name, scenario in base["scenarios"].items():
+            with at(f"scenarios.{name}"):
+                stated[name], changes = scenarios.changes_of(scenario)
+                own = Settings(
+                    base.path, schema.problem_file("", scenarios.merged(shared, changes))
+                )
+                consistency.check(own)
+                scenarios.check_against(base, own, consistency.names_used(own))
+                found[name] = own
+        shares = scenarios.probabilities(stated) if stated else {}
+    return {name: (shares[name], own) for name, own in found.items()}
 
 
 def _is_file(path: Path) -> bool:
@@ -82,43 +97,12 @@ def _override(tables: dict[str, Any], override: str) -> None:
     if not (name and equals and source):
         raise InputError("write table.key=VALUE, as in design.budget=5")
     *parents, last = name.split(".")
-    for parent in parents:
-        known = (key for key in tables if key.lower() == parent.lower())
-        tables = tables.setdefault(next(known, parent), {})
-        if not isinstance(tables, dict):
-            raise InputError(f"{parent} is not a table; set it as a whole")
-    if parents[-1:] != ["coefficients"]:
-        last = next((key for key in tables if key.lower() == last.lower()), last)
+    for place, key in enumerate([*parents, last]):
+        # Names that the user chose keep their case.
+        if [*parents[:place], ""][place - 1].lower() not in schema.NAMED:
+            key = next((known for known in tables if known.lower() == key.lower()), key)
+        if place == len(parents):
+            last = key
+        elif not isinstance(tables := tables.setdefault(key, {}), dict):
+            raise InputError(f"{key} is not a table; set it as a whole")
     tables[last] = toml_value(source)
-
-
-def _check_together(settings: Settings) -> None:
-    """The rules that tie one key to another."""
-    model, prior, goal = (settings[name] for name in ("model", "prior", "goal"))
-    mesh.check(settings)
-    for key in ("initial", "time_step"):
-        if settings.transient and key not in model:
-            raise InputError(f"model.{key} is missing, and the residual has u_t; add it")
-        if key in model and not settings.transient:
-            raise InputError(f"model.{key} needs u_t in the residual; add that, or drop {key}")
-    if settings.transient and "guess" in model:
-        raise InputError("model.guess is for steady models; drop it")
-    if "time_step" in model:
-        last = max([*settings["sensors"].get("times", []), goal.get("time", 0)])
-        limits.at_most(
-            "time steps", last / model["time_step"], limits.TIME_STEPS, "raise model.time_step"
-        )
-    if isinstance(vector := settings["unknown"].get("value"), list):
-        if "degree" in settings["unknown"] or not vector:
-            raise InputError("unknown is a field with a degree, or a list of values; give one")
-        limits.at_most("unknown.value", len(vector), limits.VECTOR_UNKNOWNS, "use a field")
-    for key in sorted(prior.keys() - {"kind", *_PRIOR_KEYS[prior["kind"]]}):
-        raise InputError(f"prior.{key} has no meaning for the kind {prior['kind']!r}; drop it")
-    if prior["kind"] == "kernel" and isinstance(prior.get("covariance", []), list):
-        raise InputError("prior.covariance must be an expression in r, such as exp(-r**2)")
-    settings.one_of("sensors", "file", "points", "grid", "nodes", needed=False)
-    source = settings.one_of("goal", "file", "points", "integrals", needed=False)
-    if goal.get("average") and source in (None, "integrals"):
-        raise InputError("goal.average is a mean over points; give them, or drop it")
-    if "time" in goal and source is None:
-        raise InputError("goal.time needs points or integrals; give them, or drop it")

@@ -1,0 +1,1 @@
+"""From a study to its reduced models: stored ones where they serve, new ones otherwise."""
