@@ -204,3 +204,20 @@ void solve(int64_t count, const Panel *panels, const int32_t *rows, const double
   else substitute(count, panels, rows, lower, inverses, upper, transposed, width, x, held);
   KEEP_TINY;
 }
+
+/* Between row `rows[i]` of a block and row i of a column-major array, whose columns are `stride`
+ * apart. Eight rows fill a cache line of each column. */
+void exchange(int64_t count, const int64_t *rows, int64_t width, double *block, double *columns,
+              int64_t stride, int64_t into_block) {
+  for (int64_t first = 0; first < count; first += 8) {
+    const int64_t last = first + 8 < count ? first + 8 : count;
+    for (int64_t i = last; i < last + 8 && i < count; i++)
+      for (int64_t c = 0; c < width; c += 8) __builtin_prefetch(block + rows[i] * width + c);
+    for (int64_t c = 0; c < width; c++) {
+      double *column = columns + c * stride;
+      __builtin_prefetch(column + first + 16);
+      if (into_block) for (int64_t i = first; i < last; i++) block[rows[i] * width + c] = column[i];
+      else for (int64_t i = first; i < last; i++) column[i] = block[rows[i] * width + c];
+    }
+  }
+}

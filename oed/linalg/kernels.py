@@ -61,7 +61,7 @@ def column_major(block: Array) -> Array:
     if block.flags.f_contiguous and block.dtype == float:
         return block
     copy = np.empty(block.shape, order="F")
-    copy_in_strips(block, copy)
+    take_rows(block, np.arange(len(block)), copy)
     return copy
 
 
@@ -71,15 +71,30 @@ def copied(block: Array) -> Array:
     if block.flags.c_contiguous:
         copy[:] = block
     else:
-        copy_in_strips(block, copy)
+        put_rows(copy, np.arange(len(block)), block)
     return copy
 
 
-def copy_in_strips(source: Array, target: Array) -> None:
-    """Copy between memory orders, in strips that stay in the cache."""
-    step = max(2**14 // max(source.shape[1], 1), 64)
-    for start in range(0, len(source), step):
-        target[start : start + step] = source[start : start + step]
+def take_rows(block: Array, rows: Array, out: Array) -> None:
+    """out[:] = block[rows], which is quick from a row-major block into columns."""
+    if not _exchanged(block, rows, out, False):
+        out.T[:] = block.T.take(rows, axis=1)
+
+
+def put_rows(block: Array, rows: Array, columns: Array) -> None:
+    """block[rows] = columns, which is quick from columns into a row-major block."""
+    if not _exchanged(block, rows, columns, True):
+        block[rows] = columns
+
+
+def _exchanged(block: Array, rows: Array, columns: Array, into_block: bool) -> bool:
+    suited = block.flags.c_contiguous and columns.strides[0] == 8 and columns.size > 4096
+    if not (suited and block.dtype == columns.dtype == float and kernel("blocks")):
+        return False
+    assert columns.shape == (len(rows), block.shape[1])
+    rows, stride = np.ascontiguousarray(rows, np.int64), columns.strides[1] // 8
+    kernel("blocks").exchange(len(rows), rows, block.shape[1], block, columns, stride, into_block)
+    return True
 
 
 def product(matrix: Rows, block: Array, plus: Array | None = None) -> Array:

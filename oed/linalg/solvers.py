@@ -147,9 +147,12 @@ class Solver:
             left = load - self.matrix @ solution
             missed = self._largest(left / scale)
             moved = self._largest(change) / max(self._largest(solution), 1e-300)
-            # In mixed units, rounding alone can leave a large residual. Then little moves.
-            if missed < 1e-6 or (attempt and method.exact and moved < 1e-4):
+            if missed < 1e-6:
                 return True
+            # In mixed units, rounding alone can leave a large residual. Then little moves.
+            if attempt and method.exact and moved < 1e-4:
+                residual, _, terms = method.sizes(solution[:, None], load[:, None], False)
+                return bool(residual.sum() <= SLACK * ROUNDING * terms.sum())
             if method.failure or not missed < before / 2:
                 break
             before = missed

@@ -24,6 +24,7 @@ from oed.progress import log
 
 # Of all the flow through the wall, a net share above the first gets a warning, then a refusal.
 _UNEVEN, _UNBALANCED = 1e-3, 0.02
+_ROUNDING = 1e-7  # of the speed on the wall, as a mesh file's coordinates may be rounded
 
 Coarse = tuple[Any, Array]  # a mesh on one rank, and its cell around each cell of a refined one
 
@@ -86,12 +87,15 @@ def check_wall(mesh: Any, wall: Any) -> None:
 
     flux = ufl.dot(at_nodes, normal)
     net, speed = total(flux), total(ufl.sqrt(ufl.dot(at_nodes, at_nodes)))
-    if abs(net) <= 1e-9 * speed:
+    if abs(net) <= _ROUNDING * speed:
         return
     given = given if given.ufl_shape else ufl.as_vector([given] * dimension)
     fine, finer = (total(ufl.dot(given, normal), degree) for degree in (17, 29))
-    excess = min(abs(net), abs(finer) - 2 * abs(finer - fine)) / total(abs(flux))
-    said = f"wall lets a net {abs(net):.3g} flow {'out' if net > 0 else 'in'}"
+    certain = abs(finer) - 2 * abs(finer - fine) - _ROUNDING * speed
+    through = total(abs(ufl.dot(given, normal)), 29) + _ROUNDING * speed
+    excess = min(abs(net) / total(abs(flux)), certain / through)
+    shown = finer if certain > _UNEVEN * through else net
+    said = f"wall lets a net {abs(shown):.3g} flow {'out' if shown > 0 else 'in'}"
     if excess > _UNBALANCED or abs(net) > _UNBALANCED * speed:
         raise InputError(
             f"{said}, which an incompressible flow cannot; balance the inflow and the outflow"

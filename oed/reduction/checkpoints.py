@@ -1,6 +1,7 @@
 """Finished columns on disk, in canonical order, so that any number of ranks can resume."""
 
 import shutil
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -8,23 +9,26 @@ from typing import Any
 import numpy as np
 
 from oed import storage
-from oed.arrays import Array
+from oed.arrays import Array, chunks
+from oed.parallel import gather_rows, scatter_rows
 from oed.progress import log
 from oed.reduction.groups import Layout
 
+_BATCH = 2**19  # entries that pass through the first rank at a time
+
 
 def write_columns(group: Any, name: str, layout: Layout, tall: Array, columns: Array) -> None:
-    """Store columns one at a time, so that no rank holds them all. Only the first has a `group`."""
-    column, stored = np.empty(layout.size * (layout.world.rank == 0)), None
+    """Store columns a few at a time, so that no rank holds all. Only the first has a `group`."""
+    stored = None
     if group is not None:
         shape = max(len(columns), 1), layout.size
         chunk = int(np.clip(2**15 // layout.size, 1, shape[0])), layout.size
         stored = group.create_dataset(name, shape, float, chunks=chunk, fletcher32=True)
         stored.resize(len(columns), axis=0)
-    for place, index in enumerate(columns):
-        layout.world.Gatherv(np.ascontiguousarray(tall[:, index]), [column, np.diff(layout.edges)])
+    for part in chunks(len(columns), layout.size, _BATCH):
+        some = gather_rows(layout.world, tall.T[columns[part]].T)
         if stored is not None:
-            stored[place] = column
+            stored[part] = some.T
 
 
 class Checkpoints:
@@ -34,7 +38,7 @@ class Checkpoints:
         self.folder, self.key = folder, key
 
     def save(self, label: str, layout: Layout, tall: Array, columns: Array, marks: Array) -> None:
-        """`marks` identify the input behind each column."""
+        """`marks` (columns, 2) identify each input: a random sum of its entries, and its norm."""
         path, file = self.folder / f"{label}.{columns[0]}.h5", None
         try:
             with ExitStack() as stack:
@@ -46,38 +50,41 @@ class Checkpoints:
                         log.warning(f"no checkpoint: {error}")
                     else:
                         storage.put(file, "columns", columns)
-                        storage.put(file, "marks", marks[columns])
+                        storage.put(file, "marks", marks[columns, 0])
                 write_columns(file, "values", layout, tall, columns)
         except storage.WriteError as error:
             log.warning(f"no checkpoint: {error}")
 
-    def load(self, label: str, layout: Layout, tall: Array, marks: Array) -> Array:
-        """Fill in the columns that were saved, and say which those are."""
-        world, found = layout.world, np.zeros(tall.shape[1], dtype=bool)
+    def load(self, label: str, layout: Layout, tall: Array, marks: Array) -> tuple[Array, bool]:
+        """Fill in the saved columns. Say which those are, and if an earlier release saved any."""
+        world, found, earlier = layout.world, np.zeros(tall.shape[1], dtype=bool), False
         saved = self._read(label, layout.size, marks) if world.rank == 0 else iter(())
         while True:
-            index, column = next(saved, (None, None))
-            if (index := world.bcast(index)) is None:
-                return found
-            own = np.empty(layout.height)
-            world.Scatterv(None if column is None else [column, np.diff(layout.edges)], own)
-            tall[:, index], found[index] = own, True
+            about, values = next(saved, (None, None))
+            if (about := world.bcast(about)) is None:
+                return found, earlier
+            columns, earlier = about[0], earlier or about[1] < storage.VERSION
+            tall[:, columns], found[columns] = scatter_rows(world, values, layout.height), True
 
-    def _read(self, label: str, size: int, marks: Array) -> Any:
+    def _read(self, label: str, size: int, marks: Array) -> Iterator[Any]:
         for path in sorted(self.folder.glob(f"{label}.*.h5")):
             if (file := storage.open_for(path, self.key)) is None:
                 continue
             try:
                 with file:
-                    values = file["values"]
-                    for place, (index, mark) in enumerate(
-                        zip(file["columns"], file["marks"], strict=True)
-                    ):
-                        fits = index < len(marks) and values.shape[1] == size
-                        if fits and abs(mark - marks[index]) <= 1e-10 * np.abs(marks).max():
-                            yield int(index), values[place]
+                    values, columns = file["values"], file["columns"][()]
+                    if values.shape[1] != size or columns.max() >= len(marks):
+                        continue
+                    same = np.abs(file["marks"] - marks[columns, 0]) <= 1e-10 * marks[columns, 1]
+                    for part in chunks(len(columns), size, _BATCH):
+                        about = columns[part][same[part]], int(file.attrs["format"])
+                        yield about, values[part][same[part]].T
             except storage.DAMAGE:
                 storage.report_damage(path)
+
+    def forget(self, label: str, world: Any) -> None:
+        for path in self.folder.glob(f"{label}.*.h5") if world.rank == 0 else ():
+            path.unlink(missing_ok=True)
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

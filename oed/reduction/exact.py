@@ -53,8 +53,7 @@ class Exact:
         )
         if linearized.goal:
             goal = linearized.rows(problem.factor, linearized.goal, "goal")
-            Q = latent.project_out(goal, basis).T
-            target = linearized.target(Q, latent.gram(goal))
+            target = linearized.target(*latent.split(goal, basis))
             del goal
         return (
             coordinates.T,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oed.arrays import Array, gram_factor
+from oed.arrays import Array, chunks, gram_factor
 from oed.design.reduced import Target
 from oed.linalg.matrices import summed
 from oed.linalg.space import Space
@@ -15,6 +15,7 @@ from oed.reduction.workers import Operator, Workers
 EXACT_NODES = 10_000
 TRACE_PROBES = 64
 VARIANCE_PROBES = 256
+CANCELLED = 1e-6  # a difference below this share of its terms has lost too many digits
 
 
 class Field:
@@ -57,8 +58,11 @@ class Field:
 
     def target(self, latent: Latent, basis: Array, Q: Array) -> Target:
         """The goal whose seen part has the norm factor `Q`."""
-        if (total := self._exact_trace()) is not None:
-            return Target("field", Q, unseen_trace=max(total - float(np.sum(Q**2)), 0.0))
+        if basis.shape[1] == latent.space.size:
+            return Target("field", Q)
+        total = self._exact_trace()
+        if total is not None and (difference := total - float(np.sum(Q**2))) > CANCELLED * total:
+            return Target("field", Q, unseen_trace=difference)
 
         def unseen(tall: Array, *known: Array) -> Array:
             for directions in known:
@@ -67,6 +71,11 @@ class Field:
 
         def squares(tall: Array) -> Array:
             return np.diag(gram(self.workers, self.space, self._mass, self.modes(latent, tall)))
+
+        if total is not None and self.factor.drawable and latent.space.size <= EXACT_NODES:
+            parts = chunks(latent.space.size, 1, 256)
+            exact = sum(squares(unseen(latent.units(part), basis, basis)).sum() for part in parts)
+            return Target("field", Q, unseen_trace=float(exact))
 
         # Hutch++ (Meyer and others, 2021): the leading directions exactly, the rest by probes.
         def spread(z: Array) -> Array:

@@ -7,8 +7,9 @@ canonical order. Dense algebra then uses all ranks, whatever the groups and thei
 import math
 import platform
 import sys
+from collections.abc import Callable
 from types import TracebackType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
@@ -16,9 +17,13 @@ from mpi4py import MPI
 from oed import memory
 from oed.arrays import Array
 from oed.errors import InputError, whole
+from oed.linalg.kernels import empty_block, put_rows, take_rows
+from oed.parallel import exchange_rows, gather_rows
 
 if TYPE_CHECKING:
     from oed.linalg.space import Space
+
+Shape = tuple[int, int]
 
 
 class Groups:
@@ -89,58 +94,72 @@ class Layout:
 
     def __init__(self, space: "Space", groups: Groups) -> None:
         world = self.world = groups.world
-        self.size, self._groups, self._ids = space.size, groups, space.ids
+        self.size, self._groups = space.size, groups
         self.edges = np.arange(world.size + 1) * space.size // world.size
         self.rows = slice(*self.edges[world.rank : world.rank + 2].tolist())
         self.height = self.rows.stop - self.rows.start
         self._order = np.argsort(space.ids)
-        self._places = np.argsort(self._order)
-        ordered = space.ids[self._order]
-        self._cuts = np.searchsorted(ordered, self.edges)
-        held = world.alltoall(np.split(ordered, self._cuts[1:-1]))
-        self._held = [ids - self.rows.start for ids in held]
+        ordered = space.ids[self._order].astype(np.int64)
+        cuts = np.searchsorted(ordered, self.edges[1:-1])
+        self._to_each = np.split(self._order, cuts)
+        self._held = [
+            ids - self.rows.start for ids in exchange_rows(world, np.split(ordered, cuts))
+        ]
 
-    def _exchange(self, outgoing: list[Array], shapes: list[tuple[int, int]]) -> list[Array]:
-        sizes = [rows * columns for rows, columns in shapes]
-        incoming = np.empty(sum(sizes))
-        sent = np.concatenate([piece.ravel() for piece in outgoing])
-        self.world.Alltoallv([sent, [piece.size for piece in outgoing]], [incoming, sizes])
-        pieces = np.split(incoming, np.cumsum(sizes)[:-1])
-        return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    def _exchange(
+        self, fill: Callable[[int, Array], None], sent: list[Shape], received: list[Shape]
+    ) -> list[Array]:
+        """Send each rank a column-major piece, which `fill` writes, and give theirs."""
+        counts = [[rows * columns for rows, columns in shapes] for shapes in (sent, received)]
+        outgoing, incoming = (np.empty(sum(sizes)) for sizes in counts)
+        for rank, piece in enumerate(_pieces(outgoing, sent)):
+            fill(rank, piece)
+        self.world.Alltoallv([outgoing, counts[0]], [incoming, counts[1]])
+        return _pieces(incoming, received)
+
+    def _shapes(self, shares: list[Array]) -> tuple[list[Shape], list[Shape]]:
+        """Of the pieces of this rank's block, and of its part of a tall matrix, for each rank."""
+        owners = zip(self._groups.of_rank, self._held, strict=True)
+        return (
+            [(len(rows), len(shares[self._groups.index])) for rows in self._to_each],
+            [(len(rows), len(shares[group])) for group, rows in owners],
+        )
+
+    def _part(self, rank: int, shares: list[Array]) -> Any:
+        """The index, in the transpose of a tall matrix, of what `rank` has in its block."""
+        columns, rows = shares[self._groups.of_rank[rank]], self._held[rank]
+        return _compact(columns) if len(rows) == self.height else np.ix_(columns, rows)
 
     def deal(self, tall: Array, shares: list[Array]) -> Array:
         """Give each group its share of the columns, as a block."""
+
+        def fill(rank: int, piece: Array) -> None:
+            piece.T[:] = tall.T[self._part(rank, shares)]
+
         if self.world.size == 1:
-            return tall.T[_compact(shares[0])].take(self._ids, axis=1).T
-        outgoing = [
-            tall.T[_compact(shares[group])].take(rows, axis=1)
-            for group, rows in zip(self._groups.of_rank, self._held, strict=True)
-        ]
-        width = len(shares[self._groups.index])
-        pieces = self._exchange(outgoing, [(width, rows) for rows in np.diff(self._cuts)])
-        return np.hstack(pieces).take(self._places, axis=1).T
+            pieces = [tall[:, _compact(shares[0])]]
+        else:
+            pieces = self._exchange(fill, *self._shapes(shares)[::-1])
+        block = empty_block(len(self._order), len(shares[self._groups.index]))
+        for rows, piece in zip(self._to_each, pieces, strict=True):
+            put_rows(block, rows, piece)
+        return block
 
     def collect(self, block: Array, shares: list[Array], tall: Array) -> None:
         """Put each group's block into its share of the columns of `tall`."""
-        if self.world.size == 1:
-            for column, values in zip(shares[0], block.T, strict=True):
-                values.take(self._order, out=tall[:, column], mode="clip")
+
+        def fill(rank: int, piece: Array) -> None:
+            take_rows(block, self._to_each[rank], piece)
+
+        if self.world.size == 1 and isinstance(columns := _compact(shares[0]), slice):
+            fill(0, tall[:, columns])
             return
-        outgoing = [block.T.take(rows, axis=1) for rows in np.split(self._order, self._cuts[1:-1])]
-        senders = list(zip(self._groups.of_rank, self._held, strict=True))
-        pieces = self._exchange(outgoing, [(len(shares[g]), len(rows)) for g, rows in senders])
-        for (group, rows), piece in zip(senders, pieces, strict=True):
-            all_rows = len(rows) == self.height
-            tall.T[_compact(shares[group]) if all_rows else np.ix_(shares[group], rows)] = piece
+        for rank, piece in enumerate(self._exchange(fill, *self._shapes(shares))):
+            tall.T[self._part(rank, shares)] = piece.T
 
     def whole(self, tall: Array) -> Array:
         """All rows on every rank."""
-        if self.world.size == 1:
-            return tall
-        result = np.empty((self.size, *tall.shape[1:]))
-        counts = np.diff(self.edges) * int(np.prod(tall.shape[1:]))
-        self.world.Allgatherv(np.ascontiguousarray(tall), [result, counts])
-        return result
+        return gather_rows(self.world, tall, everywhere=True)
 
     def random(self, columns: int, *seed: int) -> Array:
         """A tall matrix of standard normal entries, the same for any number of ranks."""
@@ -150,6 +169,11 @@ class Layout:
             for piece in range(first, max(last, first + 1))
         ]
         return np.asfortranarray(np.vstack(pieces)[self.rows.start - 1024 * first :][: self.height])
+
+
+def _pieces(buffer: Array, shapes: list[Shape]) -> list[Array]:
+    parts = np.split(buffer, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
+    return [part.reshape(shape, order="F") for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _compact(columns: Array) -> Array | slice:

@@ -1,13 +1,20 @@
 """Dense algebra on tall matrices of vectors z, in the inner product of the prior's factor."""
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.linalg.blas import dgemm
 
 from oed.arrays import EPSILON, Array, chunks
+from oed.errors import ComputationError
 from oed.linalg.matrices import summed
 from oed.linalg.space import Space
-from oed.priors.factors import Factor
+from oed.parallel import gather_rows
+from oed.priors.factors import Diagonal, Factor
 from oed.reduction.workers import Operator, Workers
+
+FEW_COLUMNS, BATCH = 512, 128
+GRADED = 1e4  # the ratio of rows' norms past which a column's norm is no measure of it
+NEGLIGIBLE = 1e-13  # of a column's norm; solves are no more accurate
 
 
 def combine(tall: Array, coefficients: Array) -> Array:
@@ -46,7 +53,14 @@ class Latent:
 
     def random(self, count: int, *seed: int) -> Array:
         """Draws of z."""
-        normal = self.layout.random(count, *seed)
+        return self._white(self.layout.random(count, *seed))
+
+    def units(self, part: slice) -> Array:
+        """Some vectors of an orthonormal basis."""
+        shift = self.layout.rows.start - part.start
+        return self._white(np.eye(self.layout.height, part.stop - part.start, shift, order="F"))
+
+    def _white(self, normal: Array) -> Array:
         if self.factor.euclidean:
             return normal
         return self.workers.apply(self.factor.white, self.space, normal, self.space)
@@ -64,17 +78,109 @@ class Latent:
 
     def project_out(self, tall: Array, basis: Array) -> Array:
         """Remove from `tall`, in place, its part in an orthonormal basis; give its coordinates."""
-        coordinates = self.workers.inner(self.dual(basis), tall)
+        if basis.shape[1] <= tall.shape[1]:
+            coordinates = self.workers.inner(self.dual(basis), tall)
+        else:
+            coordinates = self.workers.inner(basis, self.dual(tall))
         subtract(tall, basis, coordinates)
         return coordinates
+
+    def split(self, tall: Array, basis: Array) -> tuple[Array, Array]:
+        """Each column's coordinates as a row, and the Gram matrix of what is left in `tall`."""
+        coordinates = self.project_out(tall, basis)
+        if basis.shape[1] == self.layout.size:
+            return coordinates.T, np.zeros((tall.shape[1],) * 2)
+        rest = self.gram(tall)
+        if (np.diag(rest) < 1e-20 * np.square(coordinates).sum(axis=0)).any():  # mere rounding
+            coordinates += self.project_out(tall, basis)
+            rest = self.gram(tall)
+        return coordinates.T, rest
 
     def orthonormalise(self, tall: Array) -> tuple[Array, Array]:
         """An orthonormal `basis`, and `coordinates` with tall = basis @ coordinates to rounding.
 
-        Each pass whitens with the Gram matrix, which resolves eight digits; repeating it is as
+        There are never more directions than z has, and the cost grows in step with the columns.
+        """
+        if not np.isfinite(self._sums(tall)).all():
+            raise ComputationError("a derivative is NaN or infinite; check the coefficients")
+        graded, count = self._is_graded(tall), tall.shape[1]
+        if self.layout.size <= count and (graded or self.layout.size <= FEW_COLUMNS):
+            basis = np.eye(self.layout.height, self.layout.size, self.layout.rows.start, order="F")
+            return self._in_metric(basis, self.layout.whole(tall))
+        if count > FEW_COLUMNS:
+            return self._compress(tall, graded)
+        products = self.gram(tall)
+        if graded and _is_dependent(products):
+            return self._in_metric(*self._householder(tall))
+        return self._whiten(tall, products)
+
+    def _sums(self, tall: Array) -> Array:
+        return summed(self.workers.world, tall.sum(axis=0))
+
+    def _is_graded(self, tall: Array) -> bool:
+        """Whether some entries of z are in such large units that norms see nothing else."""
+        squares, world = np.einsum("ij,ij->i", tall, tall), self.workers.world
+        largest = max(world.allgather(squares.max(initial=0)))
+        small = world.allreduce(int(((squares > 0) & (squares < GRADED**-2 * largest)).sum()))
+        return small > 0 and (self.layout.size <= FEW_COLUMNS or 2 * small >= self.layout.size)
+
+    def _householder(self, tall: Array) -> tuple[Array, Array]:
+        """A QR factorisation that is accurate in each row, however small (Cox and Higham, 1998)."""
+        world, (own, triangle) = self.workers.world, _pivoted_qr(tall)
+        start = sum(world.allgather(len(triangle))[: world.rank])
+        rotation, coordinates = _pivoted_qr(gather_rows(world, triangle, everywhere=True))
+        return combine(own, rotation[start : start + len(triangle)]), coordinates
+
+    def _in_metric(self, basis: Array, coordinates: Array) -> tuple[Array, Array]:
+        """From a basis that is orthonormal in the plain inner product."""
+        if self.factor.euclidean:
+            return basis, coordinates
+        root = np.linalg.cholesky(self.gram(basis)).T
+        return combine(basis, np.linalg.inv(root)), root @ coordinates
+
+    def _compress(self, tall: Array, graded: bool) -> tuple[Array, Array]:
+        """For long records: take the columns in batches, and keep what is new in each.
+
+        Sizes are measured with the rows in like units, and each batch samples the whole record.
+        """
+        squares = np.einsum("ij,ij->i", tall, tall)[:, None]
+        units = np.sqrt(np.where(graded & (squares > 0), squares, 1.0))
+        plain, count = Latent(self.workers, Diagonal(self.space, np.empty(0))), tall.shape[1]
+        basis, batches, found = self.empty(), -(-count // BATCH), []
+        for first in range(batches):
+            batch = np.asfortranarray(tall[:, first::batches] / units)
+            sizes = np.sqrt(self._sums(batch**2))
+            known = plain.project_out(batch, basis)
+            new = plain._beyond(batch, np.where(sizes > 0, sizes, 1.0), basis)
+            found.append(np.vstack([known, self.workers.inner(new, batch)]))
+            basis = np.vstack([basis.T, new.T]).T if new.shape[1] else basis
+        coordinates = np.zeros((basis.shape[1], count), order="F")
+        for first, piece in enumerate(found):
+            coordinates[: len(piece), first::batches] = piece
+        if graded and basis.shape[1]:
+            basis, triangle = self._householder(basis * units)
+            coordinates = triangle @ coordinates
+        return self._in_metric(basis, coordinates)
+
+    def _beyond(self, rest: Array, sizes: Array, basis: Array) -> Array:
+        """Orthonormal directions for what is more than rounding in columns that had `sizes`."""
+        wanted = np.sqrt(self._sums(rest**2)) > NEGLIGIBLE * sizes
+        if not wanted.any():
+            return self.empty()
+        scaled = np.asfortranarray(rest[:, wanted] / sizes[wanted])
+        self.project_out(scaled, basis)
+        span, coordinates = self._whiten(scaled, self.gram(scaled))
+        if not span.shape[1]:
+            return span
+        left, values, _ = np.linalg.svd(coordinates, full_matrices=False)
+        new = combine(span, left[:, values > NEGLIGIBLE / 2])
+        self.project_out(new, basis)
+        return self._whiten(new, self.gram(new))[0]
+
+    def _whiten(self, tall: Array, products: Array) -> tuple[Array, Array]:
+        """Each pass whitens with the Gram matrix, which resolves eight digits; repeating it is as
         accurate as a QR factorisation, and needs only matrix products (Stathopoulos and Wu, 2002).
         """
-        products = self.gram(tall)
         sizes = np.sqrt(np.maximum(np.diag(products), 0))
         sizes[sizes == 0] = 1.0
         coordinates, scale = np.diag(sizes), 1 / sizes
@@ -90,3 +196,19 @@ class Latent:
                 break
             products, scale = self.gram(tall), np.ones(len(roots))
         return tall, coordinates
+
+
+def _is_dependent(products: Array) -> bool:
+    """Whether columns with this Gram matrix are so alike that what tells them apart is at risk."""
+    sizes = np.sqrt(np.diag(products))
+    kept = np.flatnonzero(sizes > 0)
+    values = np.linalg.eigvalsh((products[np.ix_(kept, kept)] / sizes[kept]).T / sizes[kept])
+    return bool(values.min(initial=1) < 1e-10)
+
+
+def _pivoted_qr(matrix: Array) -> tuple[Array, Array]:
+    if not matrix.size:
+        return np.zeros((len(matrix), 0)), np.zeros((0, matrix.shape[1]))
+    rows = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
+    q, r, columns = qr(matrix[rows], mode="economic", pivoting=True, overwrite_a=True)
+    return q[np.argsort(rows)], r[:, np.argsort(columns)]

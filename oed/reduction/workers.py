@@ -12,17 +12,21 @@ from oed.progress import bar
 from oed.reduction.checkpoints import Checkpoints
 from oed.reduction.groups import Groups, Layout
 
-WIDEST = 64  # MUMPS gains no more from wider blocks
+WIDEST = 64  # no solver gains from wider blocks
 BLOCK_ENTRIES = 2**23
+ROW_OF_REGISTERS = 8  # the kernels are quickest on widths that are multiples of this
+CONFIRMED_COLUMNS = 2
 SECONDS_BETWEEN_SAVES = 0.2
 
 Operator = Callable[[Array], Array]
 
 
 def block_width(columns: int, solves: int, size: int, ranks: int, groups: int) -> int:
-    """Blocks stay small in memory, and no round is over a tenth of a job that is worth resuming."""
+    """Blocks stay small in memory, and a job that is worth resuming takes about ten rounds."""
     width = int(np.clip(BLOCK_ENTRIES * max(ranks // groups, 1) // size, 8, WIDEST))
-    return int(np.clip(columns // (10 * groups), 1, width)) if solves * size > 3e7 else width
+    if solves * size > 3e7:
+        width = int(np.clip(columns // (10 * groups), min(ROW_OF_REGISTERS, width), width))
+    return width - width % ROW_OF_REGISTERS or width
 
 
 class Workers:
@@ -56,9 +60,10 @@ class Workers:
         label: str | None = None,
     ) -> Array:
         """`operator` on each column of `tall`. With a `label`, the work shows and is saved."""
-        layout, marks = self.layout(source), np.zeros(tall.shape[1])
+        layout, marks = self.layout(source), np.zeros((tall.shape[1], 2))
         if label and self.checkpoints is not None:
-            marks = self.inner(tall, layout.random(1, 0))[:, 0]
+            marks[:, 0] = self.inner(tall, layout.random(1, 0))[:, 0]
+            marks[:, 1] = np.sqrt(summed(self.world, np.einsum("ij,ij->j", tall, tall)))
         return self._run(
             lambda shares: layout.deal(tall, shares), operator, target, marks, 1, label
         )
@@ -67,7 +72,7 @@ class Workers:
         self, operator: Operator, count: int, target: Space, label: str | None, each: int = 1
     ) -> Array:
         """`operator` on the numbers below `count`, with `each` columns of result for a number."""
-        marks = np.zeros(count * each)
+        marks = np.zeros((count * each, 2))
         return self._run(
             lambda shares: shares[self.groups.index], operator, target, marks, each, label
         )
@@ -81,31 +86,47 @@ class Workers:
         each: int,
         label: str | None,
     ) -> Array:
-        layout, groups, store = (
-            self.layout(target),
-            self.groups,
-            self.checkpoints if label else None,
-        )
+        layout, store = self.layout(target), self.checkpoints if label else None
         result = np.empty((layout.height, len(marks)), order="F")
-        done = np.zeros(len(marks), dtype=bool)
+
+        def compute(numbers: Array) -> Array:
+            shares = np.array_split(numbers, self.groups.count)
+            given = fetch(shares)
+            block = operator(given) if given.shape[-1] else np.zeros((target.local, 0))
+            columns = [(share[:, None] * each + np.arange(each)).ravel() for share in shares]
+            layout.collect(block, columns, result)
+            return np.concatenate(columns)
+
+        todo, unsaved = np.arange(len(marks) // each), []
         if store is not None and label:
-            done = store.load(label, layout, result, marks)
-        todo, unsaved = np.flatnonzero(~done.reshape(-1, each).all(axis=1)), []
-        width = max(1, min(self.width, 4 * self.width // each))
-        rounds = -(-len(todo) // (width * groups.count))
+            found, by_earlier_release = store.load(label, layout, result, marks)
+            done = todo[found.reshape(-1, each).all(axis=1)]
+            if not by_earlier_release or self._confirms(compute, result, done, each):
+                todo = np.setdiff1d(todo, done)
+            else:
+                store.forget(label, self.world)
+        widest = max(2 * BLOCK_ENTRIES // max(target.size, 1), 4 * self.width) // each
+        step = int(np.clip(widest, 1, self.width)) * self.groups.count
         with bar(label, len(todo), "columns") as progress:
-            for batch in np.array_split(todo, rounds) if rounds else ():
-                shares = np.array_split(batch, groups.count)
-                given = fetch(shares)
-                block = operator(given) if given.shape[-1] else np.zeros((target.local, 0))
-                columns = [(share[:, None] * each + np.arange(each)).ravel() for share in shares]
-                layout.collect(block, columns, result)
+            for start in range(0, len(todo), step):
+                unsaved.append(compute(batch := todo[start : start + step]))
                 progress.update(len(batch))
-                unsaved += columns
                 if store is not None and label and self._is_time_to_save():
                     store.save(label, layout, result, np.concatenate(unsaved), marks)
                     unsaved, self._saved_at = [], time.monotonic()
         return result
+
+    def _confirms(
+        self, compute: Callable[[Array], Array], result: Array, done: Array, each: int
+    ) -> bool:
+        """Whether some saved columns come out the same: a fault may have been mended."""
+        if not len(done):
+            return True
+        numbers = np.unique(done[np.linspace(0, len(done) - 1, CONFIRMED_COLUMNS, dtype=int)])
+        saved = result[:, (numbers[:, None] * each + np.arange(each)).ravel()]
+        again = result[:, compute(numbers)]
+        change, size = summed(self.world, np.square([again - saved, again]).sum(axis=1))
+        return bool((change <= 1e-16 * size).all())
 
     def _is_time_to_save(self) -> bool:
         return self.world.bcast(time.monotonic() - self._saved_at > SECONDS_BETWEEN_SAVES)

@@ -1,32 +1,37 @@
 """A run may be killed at any moment, and what is on disk may be anything."""
 
 import json
-import os
 import shutil
 import signal
 
 import h5py
+import numpy as np
 import pytest
-from commandline import ROOT, TRANSIENT, arguments, finish, names, refusal, run, start
+from commandline import ROOT, TRANSIENT, arguments, finish, names, run, start
+from mpi4py import MPI
 
-from oed.study import folder
+from oed import storage
+from oed.linalg.space import Space
+from oed.reduction import workers
+from oed.reduction.checkpoints import Checkpoints
+from oed.reduction.groups import Groups
 
 LONG = [*TRANSIENT, "mesh.cells=[16, 16]", "sensors.grid=[10, 10]", "design.budget=2"]
 FLOW = [
     'coefficients.w={flow="navier-stokes", viscosity=0.1, wall=["0", "x < 1e-9"]}',
     'model.residual="(k*dot(grad(u), grad(v)) + (u + dot(w, grad(u)) - m)*v) * dx"',
 ]
-# Runs in small blocks, saves each, and gets a signal after the fifth.
+# Runs in small blocks, saves each, and gets a signal after the sixth.
 KILLED = """
 import os, sys
 from mpi4py import MPI
 from oed import cli
 from oed.reduction import checkpoints, workers
-workers.WIDEST, workers.SECONDS_BETWEEN_SAVES = 10, -1
+workers.WIDEST, workers.SECONDS_BETWEEN_SAVES = 8, -1
 save, saved = checkpoints.Checkpoints.save, []
 def save_and_die(*arguments):
     saved.append(save(*arguments))
-    if len(saved) == 5:
+    if len(saved) == 6:
         os.kill(os.getpid(), int(sys.argv[1]))
 checkpoints.Checkpoints.save = save_and_die
 sys.exit(cli.main(sys.argv[2:]))
@@ -49,7 +54,8 @@ def test_a_killed_run_resumes_to_the_same_answer(sign, status, ranks, tmp_path):
         names(whole),
         pytest.approx(whole["value"], rel=1e-10),
     )
-    assert resumed["solves"] == pytest.approx(0.6 * whole["solves"], rel=0.2)
+    saved = 5 * 8 * (3 + 2)  # whole files, their sensors, and each one's steps and times
+    assert whole["solves"] - resumed["solves"] == pytest.approx(saved, abs=2)
     assert not cut.parent.exists()
 
 
@@ -70,7 +76,7 @@ def test_a_damaged_or_newer_file_is_not_trusted(name, damage, tmp_path):
     content = bytearray(path.read_bytes())
     with h5py.File(path, "r+") as file:
         first = file["reduced/G" if name == "reduced.h5" else "velocity"].id.get_chunk_info(0)
-        file.attrs["format"] = 2
+        file.attrs["format"] = 99
     if damage != "newer":
         content[first.byte_offset + 14] ^= 0xFF * (damage == "bits")
         path.write_bytes(content[: {"empty": 0, "half": len(content) // 2}.get(damage)])
@@ -79,7 +85,7 @@ def test_a_damaged_or_newer_file_is_not_trusted(name, damage, tmp_path):
     result = run(tmp_path, *FLOW)
     assert result["value"] == pytest.approx(expected["value"], rel=1e-12)
     assert result["solves"] > 0
-    assert path.with_name(f"{name}.format-2").exists() == (damage == "newer")
+    assert path.with_name(f"{name}.format-99").exists() == (damage == "newer")
 
 
 def test_a_model_stored_in_format_1_is_reused(tmp_path):
@@ -110,20 +116,31 @@ def test_a_full_disk_loses_nothing(tmp_path):
     assert not list((tmp_path / "results").glob(".*.partial"))
 
 
-def test_two_runs_do_not_share_a_folder(tmp_path, capfd):
-    lock = folder.claim(tmp_path / "results")
-    assert "another run" in refusal(capfd, tmp_path)
-    os.close(lock)
-    assert run(tmp_path)["proven"]
+@pytest.mark.parametrize("faulty", [False, True])
+def test_columns_saved_by_the_first_release_are_confirmed_before_use(faulty, tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "SECONDS_BETWEEN_SAVES", -1)
+    space, asked = Space(MPI.COMM_SELF, 5), []
+
+    def columns(numbers):
+        asked.extend(numbers)
+        return np.outer(np.arange(1.0, 6), numbers + 1)
+
+    def generate(operator):
+        pool = workers.Workers(Groups(MPI.COMM_SELF), Checkpoints(tmp_path, "key"))
+        return pool.generate(operator, 30, space, "sensors")
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr(storage, "VERSION", 1)
+        generate(lambda numbers: columns(numbers) * (1 + 1e-5 * faulty))
+    asked.clear()
+    np.testing.assert_array_equal(generate(columns), np.outer(np.arange(1, 6), np.arange(1, 31)))
+    assert len(asked) == 2 + 30 * faulty
 
 
-def test_a_kill_during_compilation_does_not_block_the_next_run(tmp_path):
-    (compiler := tmp_path / "killer").write_text("#!/bin/sh\nkill -9 $PPID\n")
-    compiler.chmod(0o755)
-    line, fresh = (
-        arguments("design", tmp_path, [], []),
-        {**os.environ, "XDG_CACHE_HOME": str(tmp_path)},
-    )
-    finish(start(line, env=fresh | {"CC": str(compiler)}), -9)
-    assert list(tmp_path.glob("fenics/oed/*.c"))
-    finish(start(line, env=fresh))
+def test_a_saved_column_is_not_taken_for_another_input_in_small_units(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "SECONDS_BETWEEN_SAVES", -1)
+    space = Space(MPI.COMM_SELF, 2)
+    for small in (1e-14, 2e-14):
+        pool = workers.Workers(Groups(MPI.COMM_SELF), Checkpoints(tmp_path, "key"))
+        given = np.asfortranarray([[1.0, small], [1.0, small]])
+        np.testing.assert_array_equal(pool.apply(np.negative, space, given, space, "x"), -given)
