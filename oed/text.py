@@ -1,10 +1,17 @@
-"""Reading a user's text file, as editors and spreadsheets save it."""
+"""Opening a user's file: its text as editors and spreadsheets save it, and any damage to it."""
 
 import codecs
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from oed import limits
+from oed.arrays import Array
 from oed.errors import InputError, brief, suggest
 from oed.progress import log
 
@@ -75,3 +82,33 @@ def decoded(text: str, cure: str = "save the file as UTF-8") -> str:
             f"page; {cure}"
         )
     return text
+
+
+@contextmanager
+def damage_reported(path: Path) -> Iterator[None]:
+    """Turn the many ways in which parsing fails on a damaged file into one message."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)
+            yield
+    except (InputError, ImportError):
+        raise
+    except MemoryError:
+        raise InputError(
+            "it is damaged, or too large for this machine's memory; check it"
+        ) from None
+    except (Exception, SystemExit) as error:
+        why = " ".join(str(error).split())[:120]
+        raise InputError(
+            f"it cannot be read{f' ({why})' * bool(why)}; it is cut short, damaged or not a "
+            f"{path.suffix} file, so export it again"
+        ) from None
+
+
+def numbers_in(text: bytes | str, dtype: Any = float) -> Array:
+    """The numbers in a text, with white space between them."""
+    if not text.strip():
+        return np.zeros(0, dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # older NumPy only warns of a word among the numbers
+        return np.fromstring(text, dtype=dtype, sep=" ")

@@ -58,3 +58,17 @@ def measure(mesh, label=None, dimension=None):
     return np.sqrt(np.linalg.det(edges @ edges.mT)).sum() / (
         1 if boxes else (1, 2, 6)[dimension - 1]
     )
+
+
+def damaged(content, random):
+    """The bytes of a file with one random cut, gap, repeat or change."""
+    start = random.integers(len(content))
+    end = start + random.choice([0, 1, 1, 2, 9, 50])
+    patches = [b"", b"-1", b"0", b"9" * 12, b"nan", b"1e300", b" ", b"\n", b"\xff\xff\xff\x7f"]
+    patches += [
+        content[start:end] * 2,
+        random.bytes(end - start),
+        str(random.integers(30)).encode(),
+    ]
+    rest = content[end:] if random.random() < 0.9 else b""
+    return content[:start] + patches[random.integers(len(patches))] + rest

@@ -69,7 +69,7 @@ class FieldSpace(Space):
 
     @property
     def coordinates(self) -> Array:
-        """(entries on this rank, dimension)"""
+        """The place of each of this rank's entries: (entries, dimension)."""
         return self._keys[:, : self.function_space.mesh.geometry.dim]
 
     @cached_property

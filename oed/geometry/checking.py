@@ -38,7 +38,8 @@ def check_shapes(cells: Cells) -> None:
         edges[edges == 0] = 1.0
         unit = nodes @ middle / edges
         square = unit.shape[1] == top
-        sizes = np.linalg.det(unit if square else unit.mT @ unit)
+        with np.errstate(divide="ignore"):
+            sizes = np.linalg.det(unit if square else unit.mT @ unit)
         twisted = np.zeros(len(sizes), dtype=bool)
         for slopes in () if _is_affine(cells) else cells.basis.gradients(lattice):
             there = nodes @ slopes / edges

@@ -191,13 +191,16 @@ class CleanMesh:
         cell, side = np.nonzero(np.bincount(numbers.ravel())[numbers] == 1)
         outer = self.cells.connectivity[cell[:, None], local_facets(self.cells)[side]]
         for tag in [tag for tag in groups if tag[0] == 0]:
+            if names.get(tag) in [name for other, name in names.items() if other[0] > 0]:
+                del groups[tag], names[tag]  # they are the nodes of that other group
+                continue
             facets, name, own = (
                 outer[np.isin(outer, groups[tag]).all(axis=1)],
                 names.get(tag),
                 tag[1],
             )
-            taken = {number: names.get((d, number)) for d, number in groups if d == top - 1}
-            if not len(facets) or (name in taken.values() if name else own in taken):
+            taken = [number for dimension, number in groups if dimension == top - 1]
+            if not len(facets) or (not name and own in taken):
                 continue
             own = max(taken) + 10**6 if own in taken else own
             groups[top - 1, own] = facets

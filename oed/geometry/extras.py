@@ -11,7 +11,12 @@ def library(name: str, purpose: str) -> Any:
     try:
         return import_module(name)
     except (ImportError, OSError) as error:
-        raise InputError(
-            f"{purpose} needs {name.partition('.')[0]}, which does not load ({error}); run make "
-            'install, or pip install "oed[site]"'
-        ) from None
+        raise missing(name, purpose, error) from None
+
+
+def missing(name: str, purpose: str, why: object) -> InputError:
+    """The error for a library that does not load."""
+    return InputError(
+        f"{purpose} needs {name}, which does not load ({why}); run make install, or pip install "
+        '"oed[site]"'
+    )

@@ -13,9 +13,9 @@ from oed.errors import at
 from oed.geometry import reference
 from oed.geometry.cell_types import CORNERS, NODES, SHAPE_OF, TYPES, dimension_of
 from oed.geometry.formats import ending_of, xdmf
-from oed.geometry.formats.contents import as_whole, damage_reported, groups_in, tag_array
+from oed.geometry.formats.contents import as_whole, groups_in, tag_array
 from oed.geometry.scene import Tag
-from oed.text import readable
+from oed.text import damage_reported, readable
 
 LARGE = 1_000_000  # cells
 _SLICE = 2**18  # rows

@@ -1,5 +1,6 @@
 """A mesh of triangles from a drawing of a site. Shapely arranges its lines, and Netgen fills it."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from oed.progress import log
 
 CELLS = 2_000_000
 _ROUNDING = 1e-9  # of the site's width
+_SHORTEST = 2e-5  # side, as a share of that width
 _COMPASS = ("east", "north", "west", "south")
 
 
@@ -54,9 +56,9 @@ def mesh_outline(drawing: Drawing, size: float, finer: Sequence[Finer] = ()) -> 
     count = plan.area / size**2 + plan.length / size
     count += sum(len(f.points) * (np.pi * (f.radius / f.size) ** 2 + 20) for f in finer)
     limits.at_most("cells from an outline", 2.3 * count, CELLS, "raise size, and use refine")
-    corners, segments, inner = plan.segments()
+    corners, segments, inner = plan.segments(size)
     sizes = [(each.points - plan.origin, each.size, each.radius) for each in finer]
-    points, triangles = triangulate(corners, segments, inner, plan.free_points, size, sizes)
+    points, triangles = triangulate(corners, segments, inner, size, sizes, count)
     local = Cells("triangle", points, triangles, vtk_nodes("triangle", 1))
     plan.check_covered_by(local)
     groups: dict[Tag, Array] = {}
@@ -92,7 +94,7 @@ class _Plan:
         near = 0.01 * min([size, self._width, *(each.size for each in finer)])
         for name, line in drawing.lines:
             self._add_line(name, line - self.origin, near)
-        self.free_points = np.zeros((0, 2))
+        self._free_points = np.zeros((0, 2))
         for name, points in drawing.points:
             self._add_points(name, points - self.origin, near, needed=False)
         for each in finer:
@@ -101,7 +103,7 @@ class _Plan:
     def _polygon(self, rings: list[Array]) -> Any:
         shapely, kept = self._shapely, []
         for ring in (ring - self.origin for ring in rings):
-            ring = ring[np.abs(ring - np.roll(ring, 1, axis=0)).max(axis=1) > self._tiny]
+            ring = self._thinned(ring)
             if len(ring) < 3:
                 raise InputError("a polygon has fewer than three corners; add some")
             kept.append(ring)
@@ -116,6 +118,22 @@ class _Plan:
                 "around the site, with any holes inside it"
             )
         return shapely.normalize(polygon)
+
+    def _thinned(self, ring: Array) -> Array:
+        """Without the corners that all but repeat the one before, on which the mesher fails."""
+        least = max(self._tiny, min(_SHORTEST * self._width, 1e-3 * np.ptp(ring, axis=0).max()))
+        kept, dropped = [ring[0].tolist()], []
+        for corner in ring[1:].tolist():
+            if (gap := math.dist(corner, kept[-1])) > least:
+                kept.append(corner)
+            elif gap > self._tiny:
+                dropped.append(corner)
+        while len(kept) > 1 and math.dist(kept[-1], kept[0]) <= least:
+            kept.pop()
+        if dropped:
+            where = place(self.origin + dropped[0])
+            log.info(f"{len(dropped)} corners that all but repeat others are left out, as {where}")
+        return np.array(kept)
 
     def _united(self, polygons: list[tuple[str, Any]]) -> Any:
         """Neighbouring polygons rarely share a side to the last digit, so they are fitted."""
@@ -176,15 +194,27 @@ class _Plan:
         points = shapely.get_coordinates(self._fitted(shapely.MultiPoint(points), near))
         self._named.setdefault((0, name), []).append(points)
         off_lines = ~shapely.dwithin(self._lines, shapely.points(points), 10 * self._tiny)
-        free = np.vstack([self.free_points, points[off_lines]])
-        self.free_points = np.delete(
+        free = np.vstack([self._free_points, points[off_lines]])
+        self._free_points = np.delete(
             free, KDTree(free).query_pairs(near, output_type="ndarray")[:, 1], 0
         )
 
-    def segments(self) -> tuple[Array, Array, Array]:
+    def _stubs(self, size: float) -> list[Any]:
+        """A short line from each point off the lines, as the mesher may pass over a lone point."""
+        from scipy.spatial import KDTree
+
+        points = self._free_points
+        to_points = KDTree(points).query(points, k=2)[0][:, 1]
+        to_lines = self._shapely.distance(self._lines, self._shapely.points(points))
+        lengths = np.minimum(size, np.minimum(to_points, to_lines) / 2)
+        ends = points + lengths[:, None] * [1, 0]
+        return list(self._shapely.linestrings(np.stack([points, ends], axis=1)))
+
+    def segments(self, size: float) -> tuple[Array, Array, Array]:
         """Corners; pairs of them, with the site on their left; and which have it on both sides."""
         shapely = self._shapely
-        ends, line = shapely.get_coordinates(shapely.get_parts(self._lines), return_index=True)
+        lines = [*shapely.get_parts(self._lines), *self._stubs(size)]
+        ends, line = shapely.get_coordinates(lines, return_index=True)
         corners, numbers = np.unique(ends, axis=0, return_inverse=True)
         pairs = np.column_stack([numbers[:-1], numbers[1:]])[line[:-1] == line[1:]]
         pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)

@@ -13,8 +13,7 @@ from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError
 from oed.geometry.extras import library
-from oed.geometry.formats.contents import damage_reported, numbers_in
-from oed.text import read_text, readable
+from oed.text import damage_reported, numbers_in, read_text, readable
 
 PIXELS = 100_000_000
 _TIFF, _ASCII = (".tif", ".tiff", ".gtiff"), (".asc", ".grd", ".agr")

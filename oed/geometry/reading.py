@@ -11,10 +11,11 @@ from oed.geometry.cells import Cells
 from oed.geometry.checking import check_contacts, check_shapes, place
 from oed.geometry.cleaning import CleanMesh
 from oed.geometry.formats import read_contents
-from oed.geometry.formats.contents import Contents, Snapshot, damage_reported
+from oed.geometry.formats.contents import Contents, Snapshot
 from oed.geometry.large import LargeMesh, large_mesh
 from oed.geometry.scene import TaggedCells
 from oed.progress import log
+from oed.text import damage_reported
 
 
 def open_mesh(path: Path, join: bool = False, walls: bool = False) -> TaggedCells | LargeMesh:

@@ -12,10 +12,12 @@ DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3
 
 
 def is_simplex(shape: str) -> bool:
+    """Whether the shape is an interval, a triangle or a tetrahedron."""
     return shape in ("interval", "triangle", "tetrahedron")
 
 
 def centre(shape: str) -> Array:
+    """The centre of the reference cell."""
     dimension = DIMENSIONS[shape]
     return np.full(dimension, 1 / (dimension + 1) if is_simplex(shape) else 0.5)
 
@@ -48,7 +50,10 @@ def least_squares(matrices: Array, targets: Array) -> Array:
     if matrices.shape[1] > matrices.shape[2]:
         targets = np.einsum("pij,pi->pj", matrices, targets)
         matrices = matrices.mT @ matrices
-    return np.linalg.solve(matrices, targets[..., None])[..., 0]
+    try:
+        return np.linalg.solve(matrices, targets[..., None])[..., 0]
+    except np.linalg.LinAlgError:  # a cell is pinched at this place, or extremely thin
+        return (np.linalg.pinv(matrices) @ targets[..., None])[..., 0]
 
 
 def nearest_inside(shape: str, jacobians: Array, targets: Array) -> Array:
@@ -104,7 +109,7 @@ class Lagrange:
         return np.prod([table[:, axis, power] for axis, power in enumerate(powers.T)], axis=0)
 
     def values(self, points: Array) -> Array:
-        """(points, nodes)"""
+        """Each polynomial at each of `points`: (points, nodes)."""
         return self._monomials(points, self._powers) @ self._coefficients
 
     def to_bernstein(self) -> Array:
@@ -116,7 +121,7 @@ class Lagrange:
         return np.linalg.inv(products / products.sum(axis=1, keepdims=True))
 
     def gradients(self, points: Array) -> Array:
-        """(points, nodes, reference dimension)"""
+        """Their gradients at `points`: (points, nodes, reference dimension)."""
         slopes = [
             self._monomials(points, np.maximum(self._powers - axis, 0)) * (self._powers @ axis)
             for axis in np.eye(points.shape[1], dtype=int)

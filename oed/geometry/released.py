@@ -6,8 +6,8 @@ import numpy as np
 
 from oed.geometry.cleaning import CleanMesh
 from oed.geometry.formats import ending_of, read_contents
-from oed.geometry.formats.contents import damage_reported
 from oed.geometry.topology import has_coincident_nodes
+from oed.text import damage_reported
 
 _ENDINGS = (".msh", ".xdmf", ".xmf", ".xml", ".xml.gz", ".vtu", ".vtk")
 

@@ -1,23 +1,32 @@
-"""Netgen's mesher for plane regions, behind plain arrays."""
+"""Netgen's mesher for plane regions, behind plain arrays.
 
+It runs in a process of its own, as on an extreme outline it can loop without end.
+"""
+
+import io
+import os
+import subprocess
+import sys
 from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 
 from oed.arrays import Array
-from oed.geometry.extras import library
+from oed.geometry.extras import missing
 
-_GRADING = 0.3  # by how much of its distance from a small cell a cell may be larger
 _LEEWAY = 1.25  # by about this factor, Netgen's cells exceed a size that is set at points
+_NO_NETGEN = 3  # the status with which netgen_process.py says so
 
 
 def triangulate(
     corners: Array,
     segments: Array,
     inner: Array,
-    free: Array,
     size: float,
     finer: Sequence[tuple[Array, float, float]],
+    expected: float,
 ) -> tuple[Array, Array]:
     """Fill a region with triangles.
 
@@ -25,34 +34,39 @@ def triangulate(
         corners: (c, 2), near the origin.
         segments: (s, 2), pairs of corners that do not cross, with the region on their left.
         inner: (s,), which of them have it on both sides.
-        free: (f, 2), further points that must be nodes.
         size: the usual length of a side.
         finer: points, the size at them, and the radius within which that holds.
+        expected: about how many nodes there will be, from which the time limit follows.
 
     Returns:
         The nodes and the triangles, counterclockwise. There are none if the mesher fails.
     """
-    meshing = library("netgen.meshing", "an outline")
-    region = library("netgen.geom2d", "an outline").SplineGeometry()
-    meshing.SetMessageImportance(0)
     unit = 2.0 ** np.frexp(np.abs(corners).max())[1]  # scaling by it changes no digit
-    numbers = [region.AppendPoint(*corner) for corner in (corners / unit).tolist()]
-    for (start, end), both in zip(segments.tolist(), inner.tolist(), strict=True):
-        region.Append(["line", numbers[start], numbers[end]], leftdomain=1, rightdomain=int(both))
-    for point in (free / unit).tolist():
-        region.AppendPoint(*point, name="free")  # only a point with a name is kept
-    options = meshing.MeshingParameters(maxh=min(size / unit, 2.0), grading=_GRADING)
+    sizes = [np.zeros((0, 3))]
     for points, wanted, radius in finer:
         small = min(wanted / _LEEWAY, size)
-        for x, y in ((points[:, None] + _disc(radius, small)).reshape(-1, 2) / unit).tolist():
-            options.RestrictH(x=x, y=y, z=0, h=small / unit)
-    try:
-        mesh = region.GenerateMesh(mp=options)
-    except Exception:  # Netgen's own exception does not say where or why
+        places = (points[:, None] + _disc(radius + small, small)).reshape(-1, 2)
+        sizes.append(np.column_stack([places, np.full(len(places), small)]))
+    seconds = 10 + 2e-3 * (expected + 10 * len(corners) + sum(map(len, sizes)))
+    request = io.BytesIO()
+    arrays = corners / unit, segments, inner, np.vstack(sizes) / unit
+    for array in (*arrays, np.array([min(size / unit, 2.0), seconds])):
+        np.save(request, array)
+    done = subprocess.run(
+        [sys.executable, "-P", str(Path(__file__).with_name("netgen_process.py"))],
+        input=request.getvalue(),
+        capture_output=True,
+        # Debian's Netgen imports mpi4py, and this process is no rank of the job.
+        env=os.environ | {"MPI4PY_RC_INITIALIZE": "0"},
+    )
+    if done.returncode == _NO_NETGEN:
+        raise missing("netgen", "an outline", done.stderr.decode(errors="replace").strip()[-200:])
+    if done.returncode:
         return np.zeros((0, 2)), np.zeros((0, 3), dtype=int)
-    triangles = mesh.Elements2D().NumPy()["nodes"][:, :3].astype(int) - 1
+    answer = io.BytesIO(done.stdout)
+    points, triangles = np.load(answer), np.load(answer)
     used, triangles = np.unique(triangles, return_inverse=True)
-    return np.array(mesh.Coordinates())[used, :2] * unit, triangles.reshape(-1, 3)
+    return points[used] * unit, triangles.reshape(-1, 3)
 
 
 def _disc(radius: float, spacing: float) -> Array:
@@ -62,10 +76,5 @@ def _disc(radius: float, spacing: float) -> Array:
 
 
 def mesher_version() -> str:
-    """The version of Netgen, as another may give another mesh."""
-    from importlib import metadata
-
-    try:
-        return metadata.version("netgen-mesher")
-    except metadata.PackageNotFoundError:
-        return str(getattr(library("netgen", "an outline"), "__version__", ""))
+    """The version of Netgen, as another may give another mesh; or "" if it does not say."""
+    return next((found.version for found in metadata.distributions(name="netgen-mesher")), "")

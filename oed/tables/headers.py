@@ -12,7 +12,7 @@ from oed.tables.units import metres_in, seconds_in
 
 _THING = (
     "(monitoring_?|observation_?|obs_?)?(well|station|site|sensor|location|loc|point|bore_?hole|"
-    "bore|hole|piezometer|gauge|gage|logger|candidate|observation|obs|stn)"
+    "bore|hole|piezometer|gauge|gage|logger|candidate|observation|obs|stn|parameter|par)"
 )
 _LABEL = "(id|name|nme|no|nr|num|number|code|label|ref|identifier|#)"
 _GRID = "(utm_?|map_?|grid_?|point_?|pos_?|position_|coord_?|coordinate_)?"
@@ -31,6 +31,7 @@ _SYNONYMS = {
     "date": "(sample_|sampling_|reading_|measurement_)?(date(_?(and_)?time)?|time_?stamp)|datum",
     "time": "t|times|elapsed(_time)?|time_elapsed|(sample|reading|measurement)_time",
     "value": "values|readings?|measurements?|measured|observed|result|obsval",
+    "std": "sd|stdev|std_dev|sigma|standard_deviation|prior_std",
 }
 _LOOKALIKES = {"noise": "noise_std", "std": "noise_std", "sigma": "noise_std"}
 _CHECKED = ("name", "noise_std", "cost", "weight", "time", "value")
@@ -48,6 +49,7 @@ class Layout:
         wanted: what a header needs, for a message.
         exact: roles that go by their own name only, as other words would mean something else.
         bare: the roles of its columns of numbers if it may come without a header.
+        totals: whether a last row with a label such as Total may be a sum, rather than data.
     """
 
     roles: tuple[str, ...]
@@ -55,6 +57,7 @@ class Layout:
     wanted: str
     exact: tuple[str, ...] = ()
     bare: tuple[str, ...] = ()
+    totals: bool = True
 
 
 def key_and_unit(header: str) -> tuple[str, str]:

@@ -55,7 +55,7 @@ def read_table(path: Path, layout: Layout, options: Options) -> Table:
         headers = next(rows)[1]
         with at(f"line {line}"):
             places = assign(headers, layout, options)
-        return _table(path, headers, places, list(rows), source.delimiter, options)
+        return _table(path, headers, places, list(rows), source.delimiter, options, layout)
     bare = [(table, s) for s in sources if (table := _without_header(path, s, layout, options))]
     _one_sheet([source for _, source in bare], options)
     if bare:
@@ -135,7 +135,7 @@ def _without_header(path: Path, source: _Source, layout: Layout, options: Option
         return None
     headers = ["name"] * named + list(layout.bare[: len(numbers)])
     places = {role: place for place, role in enumerate(headers)}
-    return _table(path, headers, places, rows, source.delimiter, options, headed=False)
+    return _table(path, headers, places, rows, source.delimiter, options, layout, headed=False)
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -149,6 +149,7 @@ def _table(
     rows: list[Row],
     delimiter: str,
     options: Options,
+    layout: Layout,
     headed: bool = True,
 ) -> Table:
     rows = [row for row in rows if not _is_comment(row[1]) and row[1] != headers]
@@ -156,7 +157,7 @@ def _table(
     if rows and _is_units(cells := _padded(rows[0][1], len(headers)), places):
         log.info(f"{path}: line {rows.pop(0)[0]} is taken as a row of units")
         units = [u or c.strip("()[]") * (not is_gap(c)) for u, c in zip(units, cells, strict=False)]
-    while len(rows) > 1 and _closes(rows, places):
+    while layout.totals and len(rows) > 1 and _closes(rows, places):
         log.info(f"{path}: line {rows.pop()[0]} is taken as a closing total or note, not as data")
     if not rows:
         raise InputError("there are no rows below the header; add some")

@@ -9,7 +9,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from meshing import grid, layers, measure
+from meshing import damaged, grid, layers, measure
 
 from oed.errors import InputError
 from oed.geometry.formats import companions
@@ -284,20 +284,6 @@ def test_a_valid_file_is_never_called_damaged(name, old, new, feature, tmp_path)
     (tmp_path / name).write_text((FILES / name).read_text().replace(old, new))
     with pytest.raises(InputError, match=f"{feature}.* not supported"):
         read_field(tmp_path / name, "k")
-
-
-def damaged(content, random):
-    """The bytes of a file with one random cut, gap, repeat or change."""
-    start = random.integers(len(content))
-    end = start + random.choice([0, 1, 1, 2, 9, 50])
-    patches = [b"", b"-1", b"0", b"9" * 12, b"nan", b"1e300", b" ", b"\n", b"\xff\xff\xff\x7f"]
-    patches += [
-        content[start:end] * 2,
-        random.bytes(end - start),
-        str(random.integers(30)).encode(),
-    ]
-    rest = content[end:] if random.random() < 0.9 else b""
-    return content[:start] + patches[random.integers(len(patches))] + rest
 
 
 def test_damage_gives_a_mesh_or_a_message(texts):

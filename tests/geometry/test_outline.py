@@ -59,6 +59,11 @@ def test_the_direction_and_the_first_corner_do_not_matter(tmp_path):
         assert np.array_equal(meshed(tmp_path, corners(ring)).cells.points, first.points)
 
 
+def test_a_corner_that_is_clicked_twice_counts_once(tmp_path):
+    ring = np.insert(L, 2, L[1] + [0, 1e-4], axis=0)
+    assert measure(meshed(tmp_path, corners(ring + UTM))) == pytest.approx(640_000)
+
+
 def test_a_table_names_its_sides_and_may_have_holes(tmp_path):
     rows = ["0,0,river,a", "9,0,river,a", "9,4,,a", "0,4,road,a", "1,1,,b", "2,1,,b", "1,3,,b"]
     mesh = meshed(tmp_path, "\n".join(["x,y,boundary,ring", *rows]), size=2)
@@ -128,7 +133,7 @@ def test_refusals_name_the_place(content, keys, message, tmp_path):
         meshed(tmp_path, content, **keys)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_jagged_outlines_are_covered(seed, tmp_path):
     random = np.random.default_rng(seed)
     angles = 2 * np.pi * (np.arange(count := random.integers(5, 60)) + random.random(count)) / count

@@ -6,8 +6,8 @@ from pathlib import Path
 from oed import limits
 from oed.errors import InputError, brief
 from oed.geometry.formats import abaqus, dolfin, exodus, gmsh, med, medit, sms, tetgen, vtk, xdmf
-from oed.geometry.formats.contents import Contents, damage_reported
-from oed.text import readable
+from oed.geometry.formats.contents import Contents
+from oed.text import damage_reported, readable
 
 Parts = Callable[[Path], list[Path]]
 # For each ending: the reader, and what lists the other files that it reads.

@@ -12,8 +12,8 @@ from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, at, brief
 from oed.geometry.cell_types import SIDES, kind_of
-from oed.geometry.formats.contents import Block, Contents, Numbering, numbers_in
-from oed.text import read_text
+from oed.geometry.formats.contents import Block, Contents, Numbering
+from oed.text import numbers_in, read_text
 
 _SOLID = re.compile(r"(?:[A-Z]{0,2}C3D|COH3D|Q3D|SC)(\d+)")
 _PLANE = re.compile(r"(?:CP[ES]G?|[A-Z]{0,2}CG?AX|[A-Z]{0,2}C2D|COH2D|[MR]3D|SFM3D|STRI|D?S)(\d)")
@@ -223,9 +223,9 @@ def _assembled(instances: dict[str, _Part], spellings: dict[str, str]) -> Conten
         numbering = Numbering(labels["nset", name][0], "node").distinct()
         contents.points = np.vstack([contents.points, nodes[:, 1:]])
         for kind, cells in elements:
-            members = numbering(cells[:, 1:]) + start
-            members = _ends_first(members, contents.points) if kind == "line3" else members
-            contents.blocks.append(Block(kind, members))
+            rows = numbering(cells[:, 1:]) + start
+            rows = _ends_first(rows, contents.points) if kind == "line3" else rows
+            contents.blocks.append(Block(kind, rows))
 
     def places(kind: str, owner: str, members: _Set) -> Array:
         """Abaqus lets a set name members that do not exist."""

@@ -2,9 +2,8 @@
 
 import io
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -130,25 +129,6 @@ class Contents:
         return [(self.blocks[k], cells[within == k] - ends[k]) for k in np.unique(within)]
 
 
-@contextmanager
-def damage_reported(path: Path) -> Iterator[None]:
-    """Turn the many ways in which parsing fails on a damaged file into one message."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", RuntimeWarning)
-            yield
-    except (InputError, ImportError):
-        raise
-    except MemoryError:
-        raise InputError("the file asks for more memory than there is; use a smaller one") from None
-    except (Exception, SystemExit) as error:
-        why = " ".join(str(error).split())[:120]
-        raise InputError(
-            f"it cannot be read{f' ({why})' * bool(why)}; it is cut short, damaged or not a "
-            f"{path.suffix} file, so export it again"
-        ) from None
-
-
 def unsupported(what: str, cure: str) -> Snapshot:
     """A field that is refused if it is wanted, but does no harm otherwise."""
 
@@ -156,15 +136,6 @@ def unsupported(what: str, cure: str) -> Snapshot:
         raise InputError(f"{what} is not supported; {cure}")
 
     return Snapshot(False, refuse)
-
-
-def numbers_in(text: bytes | str, dtype: Any = float) -> Array:
-    """The numbers in a text, with white space between them."""
-    if not text.strip():
-        return np.zeros(0, dtype)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # older NumPy only warns of a word among the numbers
-        return np.fromstring(text, dtype=dtype, sep=" ")
 
 
 def as_whole(values: Any) -> Array:

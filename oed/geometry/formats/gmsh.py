@@ -21,10 +21,10 @@ from oed.geometry.formats.contents import (
     Numbering,
     Snapshot,
     as_whole,
-    numbers_in,
     runs,
     unsupported,
 )
+from oed.text import numbers_in
 
 _KINDS = """line triangle quad tetra hexahedron wedge pyramid line3 triangle6 quad9 tetra10
 hexahedron27 wedge18 pyramid14 vertex quad8 hexahedron20 wedge15 pyramid13"""

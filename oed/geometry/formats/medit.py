@@ -9,15 +9,8 @@ from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError
 from oed.geometry.cell_types import NODES
-from oed.geometry.formats.contents import (
-    Block,
-    Contents,
-    as_whole,
-    groups_by,
-    numbers_in,
-    through_meshio,
-)
-from oed.text import read_text
+from oed.geometry.formats.contents import Block, Contents, as_whole, groups_by, through_meshio
+from oed.text import numbers_in, read_text
 
 _KINDS = {
     "edges": "line",

@@ -9,15 +9,8 @@ from oed import limits
 from oed.arrays import Array
 from oed.errors import at
 from oed.geometry.cell_types import kind_of
-from oed.geometry.formats.contents import (
-    Block,
-    Contents,
-    Numbering,
-    as_whole,
-    groups_by,
-    numbers_in,
-)
-from oed.text import read_text
+from oed.geometry.formats.contents import Block, Contents, Numbering, as_whole, groups_by
+from oed.text import numbers_in, read_text
 
 # Triangle and TetGen have their own orders for the nodes of second order.
 _TO_VTK = {6: [0, 1, 2, 5, 3, 4], 10: [0, 1, 2, 3, 6, 7, 9, 5, 8, 4]}
@@ -68,7 +61,7 @@ def read(path: Path) -> Contents:
 
 def _marked(path: Path, cells: Block, numbering: Numbering) -> list[Block]:
     """The faces and edges with markers. Triangle's output .poly has segments and no nodes."""
-    blocks = []
+    blocks: list[Block] = []
     for ending, kind, width in (
         (".face", "triangle", 3),
         (".edge", "line", 2),

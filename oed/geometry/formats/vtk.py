@@ -24,10 +24,9 @@ from oed.geometry.formats.contents import (
     groups_in,
     joined,
     may_be_tags,
-    numbers_in,
     through_meshio,
 )
-from oed.text import readable
+from oed.text import numbers_in, readable
 
 _SHAPES = {
     code: shape
@@ -68,7 +67,7 @@ class _Arrays:
     def _dtype(self, name: str) -> np.dtype[Any]:
         if not re.fullmatch(r"(U?Int|Float)\d\d?", name):
             raise InputError(f"arrays of the type {brief(name)} are not supported; use numbers")
-        return np.dtype(name.lower()).newbyteorder(self._order)  # type: ignore[call-overload]
+        return np.dtype(self._order + np.dtype(name.lower()).str[1:])
 
     def read(self, item: Any, rows: int | None = None) -> Array:
         dtype, form = self._dtype(item.attrib["type"]), item.get("format", "ascii")

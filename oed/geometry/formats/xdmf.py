@@ -24,11 +24,11 @@ from oed.geometry.formats.contents import (
     groups_in,
     joined,
     may_be_tags,
-    numbers_in,
     runs,
     unsupported,
     values_of,
 )
+from oed.text import numbers_in
 
 # Each type's code in a mixed topology, and its names.
 _TYPES = {
@@ -279,7 +279,7 @@ class _Mesh:
         """DOLFIN lists the numbers of each cell's degrees of freedom, and then their values."""
         dofs, vector = (item.read().ravel() for item in self._document.items(attribute)[:2])
         start, order = self._cells_of(grid)
-        values = vector[as_whole(dofs)].reshape(len(order), -1)
+        values: Array = vector[as_whole(dofs)].reshape(len(order), -1)
         if on_cells:
             return _after(start, values[order])
         topology = (grid if id(grid) in self._orders else self._main).find("Topology")
