@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from oed.design.weights.composite import Minimiser as Minimiser
     from oed.design.weights.composite import minimise_composite as minimise_composite
     from oed.design.weights.measures import wasserstein_distance as wasserstein_distance
+    from oed.design.weights.movement import Movement as Movement
+    from oed.design.weights.movement import position_sensitivity as position_sensitivity
     from oed.design.weights.sensitivity import sensitivity as sensitivity
     from oed.design.weights.vector_measures import sparse_measure as sparse_measure
     from oed.design.weights.weigh import weigh as weigh

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 log = logging.getLogger("oed")
+# A warning with these words also makes the result untrusted.
+WRONG = "the result is wrong"
 tqdm.monitor_interval = 0  # no helper thread beside MPI
 
 

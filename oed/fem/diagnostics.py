@@ -13,7 +13,7 @@ from oed.fem.entities import boundary_facets
 from oed.fem.forms import Form, deltas_as
 from oed.fem.rewriting import COMPARISONS, involves, nodes, rewritten
 from oed.linalg.matrices import summed
-from oed.progress import log
+from oed.progress import WRONG, log
 
 _MOST_SWITCHES = 12
 _FINE_QUADRATURE = {1: 30, 2: 20, 3: 10}
@@ -105,7 +105,7 @@ class Jumps:
             self._form = None
             log.warning(
                 f"{self._place} jumps where a condition on the unknown or the state turns. A jump "
-                "has no derivative, so the sensitivities miss its effect and the result is wrong; "
+                f"has no derivative, so the sensitivities miss its effect and {WRONG}; "
                 "use a smooth form, such as (1 + tanh((b - a)/width))/2 for a < b"
             )
 

@@ -136,5 +136,5 @@ class Form:
 
 def _held_by(terminal: Any) -> Array:
     if hasattr(terminal, "source"):
-        return terminal.source[0]  # type: ignore[no-any-return]
-    return terminal.value if isinstance(terminal, ufl.Constant) else terminal.x.array  # type: ignore[no-any-return]
+        return terminal.source[0]
+    return terminal.value if isinstance(terminal, ufl.Constant) else terminal.x.array

@@ -51,7 +51,7 @@ def _components(function_space: Any) -> list[tuple[Any, Array]]:
             width, element = part.dofmap.index_map_bs, part.element.basix_element
             found += [(element, dofs[part.dofmap.list * width + k]) for k in range(len(components))]
         function_space._oed_components = found
-    return function_space._oed_components  # type: ignore[no-any-return]
+    return function_space._oed_components
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,7 +87,7 @@ class TimeSpace(Space):
     def weights(self, time: float) -> Array:
         """How much each entry counts at this time."""
         place = np.interp(time, self.times, np.arange(self.size))
-        return np.maximum(1 - np.abs(np.arange(self.size) - place), 0)  # type: ignore[no-any-return]
+        return np.maximum(1 - np.abs(np.arange(self.size) - place), 0)
 
 
 class Unknowns:
@@ -123,7 +123,7 @@ class Unknowns:
         firsts = self.spaces[name].start, self.space.start + self.own[name].start
         starts, stacked = np.transpose(self.space.comm.allgather(firsts))
         owners = np.searchsorted(starts, own_numbers, side="right") - 1
-        return own_numbers + (stacked - starts)[owners]  # type: ignore[no-any-return]
+        return own_numbers + (stacked - starts)[owners]
 
 
 def _space(description: Any, comm: MPI.Comm) -> Space:

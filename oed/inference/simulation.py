@@ -55,7 +55,7 @@ def simulate(
     unknown = nodal_values("the truth", problem.model.unknown, truth)
     sensors = [sensors] if isinstance(sensors, str) else sensors
     sites = list(candidates.names if sensors is None else sensors)
-    listed = set(candidates.find([site for site in sites if np.isscalar(site)]))  # type: ignore[misc]
+    listed = set(candidates.find([site for site in sites if np.isscalar(site)]))
     sites += [candidates.names[k] for k in np.flatnonzero(candidates.existing) if k not in listed]
     kinds = [*(instruments or ()), *[""] * len(sites)]
     rows = [row for pair in zip(sites, kinds, strict=False) for row in _planned(problem, *pair)]

@@ -60,7 +60,7 @@ def _shared(mesh: Any, marked: Array) -> Array:
     marks.array[:] = marked
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
-    return marks.array > 0  # type: ignore[no-any-return]
+    return marks.array > 0
 
 
 def _holds(condition: Condition, points: Array) -> Array:
@@ -120,7 +120,7 @@ def _entities(mesh: Any, condition: Dirichlet) -> list[Entities]:
         return [{top - 1: np.asarray(where)}]
 
     def any_test(x: Array) -> Array:
-        return np.any([_holds(test, x.T) for test in tests], axis=0)  # type: ignore[no-any-return]
+        return np.any([_holds(test, x.T) for test in tests], axis=0)
 
     if condition.inside:
         return [_spanned(mesh, any_test(mesh.geometry.x[entity_nodes(mesh, 0)[:, 0]].T))]
@@ -146,7 +146,7 @@ def _fixed(space: FieldSpace, condition: Dirichlet) -> Array:
             "where picks no node on the boundary; allow for rounding, as in x < 1e-9, or set "
             "inside = true for a region inside the mesh"
         )
-    return marks.array > 0  # type: ignore[no-any-return]
+    return marks.array > 0
 
 
 class Constraints:

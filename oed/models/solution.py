@@ -159,7 +159,7 @@ class Solution(Linearization):
         return min(step, self.startup + 1) if same else step
 
     def update(self, step: int) -> Array:
-        return self.model.scheme.update(step, self.model.time_step or 1.0)  # type: ignore[no-any-return]
+        return self.model.scheme.update(step, self.model.time_step or 1.0)
 
     def _factored(self, step: int) -> Solver:
         """The solver of a step at which the forms now stand."""
@@ -214,7 +214,7 @@ class Solution(Linearization):
             if (slope := model.slopes.get(symbol)) is None:
                 continue
             if symbol.space is model.unknown and symbol.is_field:
-                return slope.matrix()  # type: ignore[no-any-return]
+                return slope.matrix()
             if symbol.is_field:
                 starts, numbers, values = (own := slope.matrix()).mat.getValuesCSR()
                 own.destroy()
@@ -239,7 +239,7 @@ class Solution(Linearization):
                 boundary.mat.axpy(1.0, extra.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
                 extra.destroy()
         jacobian.destroy()
-        return boundary  # type: ignore[no-any-return]
+        return boundary
 
     def close(self) -> None:
         for held in (*self._solvers.values(), *self._matrices.values()):

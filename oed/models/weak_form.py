@@ -122,7 +122,7 @@ class WeakForm(Model):
                 centres
             )
             found = max(found, float(np.nanmax(values, initial=0.0)))
-        return max(mesh.comm.allgather(found))  # type: ignore[no-any-return]
+        return max(mesh.comm.allgather(found))
 
     def starting_state(self, steps: Collection[int]) -> Model | None:
         """A steady model for the state at the start, if that must be solved for."""

@@ -159,7 +159,7 @@ class Jacobian:
             block = weights[slots]
             result += rows.T @ block.reshape(each, len(block) // each, block.shape[1]).sum(axis=0)
         for experiment, readers in self._of_state.items():
-            loads = {
+            loads: dict[int, Any] = {
                 step: sum(rows.T @ weights[slot] for rows, slot in pairs)
                 for step, pairs in readers.items()
             }

@@ -44,7 +44,7 @@ class Prediction:
     @property
     def footprint(self) -> Array | None:
         """How much integrals depended on this rank's entries of the state, when last taken."""
-        return next((each.footprint for each in self._sets if isinstance(each, _Integrals)), None)
+        return getattr(self._sets[0], "footprint", None) if self._sets else None
 
     def __init__(self, kind: str, sets: Sequence[Measurement]) -> None:
         self.kind, self._sets = kind, list(sets)
@@ -171,14 +171,15 @@ class IntegralGoal(Goal):
 class _Integrals:
     def __init__(self, model: Model, functions: list[Callable[..., ufl.Form]], step: int) -> None:
         V = state_space(model.state).function_space
-        self.count, self.steps = len(functions), (step,)
+        self.count = len(functions)
+        self.steps: tuple[int, ...] = (step,)
         self.space = Space(model.state.comm, self.count)
         self._model, self._u, self._inputs = model, fem.Function(V), Inputs(model.unknowns, V.mesh)
         self._inputs.move_to(time_of(step, model.time_step))
         self.affine, self.kinked, self.uses_unknown = True, False, False
         self._forms: list[tuple[Form, Form | None, dict[Any, Form]]] = []
         self._jumps: list[Jumps] = []
-        self.footprint: Array | None = None
+        self.footprint: Any = None
         for number, function in enumerate(functions, 1):
             with at(f"integral {number}"):
                 self._add(f"the goal's integral {number}", function)

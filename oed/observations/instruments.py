@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from oed.arrays import Array, as_points, finite
 from oed.candidates import Candidates, Noise, Readings, Schedule
+from oed.candidates.places import Places
 from oed.errors import InputError, at, brief, suggest
 from oed.geometry.cells import Nodes
 from oed.models.sweeps import Model
@@ -94,9 +95,8 @@ def _offer(model: Model, placed: Placed, times: Array | None) -> _Offer:
     alone = np.zeros(len(place), bool) if places is None else ~np.isnan(places.times[place])
     parts, positions = [], []
     for batch in np.unique(batches := np.where(alone, step, -1)):
-        visits = np.flatnonzero(batches == batch)
-        visits = visits[np.argsort(place[visits], kind="stable")]
-        visits = visits.reshape(len(np.unique(place[visits])), -1)
+        own = np.flatnonzero(batches == batch)
+        visits = own[np.argsort(place[own], kind="stable")].reshape(len(set(place[own])), -1)
         rows = (place[visits[:, :1]] * width + np.arange(width)).ravel()
         parts.append(probes.measure(rows, step[visits[0]].tolist(), experiments.tolist()))
         positions.append(numbers[visits].transpose(0, 3, 1, 2).ravel())
@@ -173,9 +173,8 @@ class Instruments:
             pairs = list(zip(offers, placed_all, strict=True))
             scale = np.concatenate([_noise_scale(*pair) for pair in pairs])
             if self.candidates.positions is not None:
-                positions = np.vstack(
-                    [(p.places or p.candidates).positions[o.place] for o, p in pairs]
-                )  # type: ignore[index]
+                everywhere = [(p.places or Places.of(p.candidates)).positions for p in placed_all]
+                positions = np.vstack([x[o.place] for x, o in zip(everywhere, offers, strict=True)])
         self.schedule = Schedule(
             np.append(0, np.cumsum(counts)),
             None if self.model.time_step is None else np.concatenate([o.time for o in offers]),
@@ -252,7 +251,7 @@ class Instruments:
         visits: dict[tuple[Any, int], list[int]] = defaultdict(list)
         for j in which:
             visits[indices[j] if indices[j] >= 0 else readings.sensors[j], steps[j]].append(j)
-        anywhere, choices, found = self.channels_at_a_point(kind), {}, {}
+        anywhere, choices, found = self.channels_at_a_point(kind), {}, dict[int, Any]()
         for (site, _), members in visits.items():
             if site not in choices:
                 choices[site] = (
@@ -279,7 +278,7 @@ class Instruments:
 def _noise_scale(offer: _Offer, placed: Placed) -> Array:
     if placed.places is None:
         return np.ones(len(offer.row))
-    return placed.places.noise_std[offer.place] / placed.candidates.noise_std[offer.owner]  # type: ignore[no-any-return]
+    return placed.places.noise_std[offer.place] / placed.candidates.noise_std[offer.owner]
 
 
 def _matched(

@@ -97,7 +97,7 @@ class _Expression:
             raise InputError("what is read is NaN or infinite; check for division by zero")
         return values
 
-    def slopes(self, points: Points) -> tuple[Any, Any]:
+    def slopes(self, points: Points) -> tuple[Any, ...]:
         """Rows for the derivatives by the state and by the unknown, or None for either."""
         state, width = field_space(self.u.function_space), len(self.entries)
 

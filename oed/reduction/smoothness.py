@@ -1,11 +1,13 @@
 """Signs that a linearisation says nothing true: a kink at its point, or a derivative of zero."""
 
+from typing import Any
+
 import numpy as np
 
 from oed.design.reduced import ReducedModel
 from oed.errors import ComputationError, InputError
 from oed.problem import Problem
-from oed.progress import log
+from oed.progress import WRONG, log
 from oed.reduction.linearized import Linearized
 
 _NUDGE = 1e-4  # in standard deviations of the prior
@@ -25,7 +27,9 @@ def warn_of_kinks(linearized: Linearized) -> None:
         sides = [problem.outputs(point + sign * nudge) for sign in (1, -1)]
     except (InputError, ComputationError):  # the point is at the edge of where the model holds
         return
-    here = [linearized.jacobian(linearized.offered).values() if linearized.offered else []]
+    here: list[Any] = [
+        linearized.jacobian(linearized.offered).values() if linearized.offered else []
+    ]
     here.append([] if linearized.goal_mean is None else linearized.goal_mean)
     for name, ahead, behind, middle in zip(("readings", "goal"), *sides, here, strict=True):
         axis = 0 if name == "readings" else ()  # the goal's components may differ in their units
@@ -34,7 +38,7 @@ def warn_of_kinks(linearized: Linearized) -> None:
         if (bend > 0.02 * change + 1e-10 * np.sum(np.abs(middle), axis)).any():
             log.warning(
                 f"the {name} cannot be differentiated at the point of linearisation, where abs, "
-                "min, max or a condition has its corner, so the result is wrong; move the "
+                f"min, max or a condition has its corner, so {WRONG}; move the "
                 "unknown's value off the corner, or smooth it, as in sqrt(m**2 + 1e-6) for abs(m)"
             )
             return

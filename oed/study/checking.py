@@ -6,8 +6,8 @@ from typing import Any
 
 from oed import memory
 from oed.arrays import one_each
-from oed.errors import ComputationError, at
-from oed.progress import log
+from oed.errors import ComputationError, InputError, at
+from oed.progress import WRONG, log
 from oed.reduction.diagnosis import diagnose
 from oed.reduction.routes import linearize
 from oed.reduction.smoothness import warn_of_kinks
@@ -76,6 +76,8 @@ def _check(job: Job, request: Request) -> dict[str, Any]:
         if problem.kinked:
             with (linearized := linearize(problem, None, None, workers)).solution:
                 warn_of_kinks(linearized)
+    for warning in [warning for warning in job.warnings if WRONG in warning]:
+        raise InputError(f"{settings.path}: {warning}")
     if not max(found.derivative_error, found.adjoint_error) <= 1e-3:
         raise ComputationError(
             f"{settings.path}: the derivatives differ from finite differences by "

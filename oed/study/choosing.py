@@ -1,7 +1,7 @@
 """The table `design`, as a call of the method that it names; or a given design, to be scored."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ from oed.study.read.study import Study
 Regions = Sequence[Cells | None]
 
 _RULES = ("budget", "max_cost", "required", "forbidden", "min_distance", "repeats")
+# Free positions are placed on a model this accurate, which then grows around them.
+_ROUGH_FOR_POSITIONS = 2e-4
 _OF_ALL = ("kind", "criterion", "method", "time_limit", "seed", "over", "nonlinear", "samples")
 _KEYS = {
     "subset": (*_RULES, "penalty", "failures"),
@@ -68,6 +70,9 @@ class Scorer:
     def check(self, candidates: Candidates) -> None:
         with at(f"{self.study.settings.path}: --sensors"):
             evaluation.checked(candidates, self.names, self.weights, self._repeats)
+
+    def forget(self) -> None:
+        """Nothing is kept from one model to the next."""
 
     def trial(self, reduced: ReducedModel, regions: Regions) -> Design:
         return evaluation.evaluate(
@@ -155,6 +160,10 @@ class Chooser:
         """The design on which a growing low-rank model is tested: a cheap one, then the real."""
         budget, last = self._budget(reduced.candidates), self._last and self._last[1]
         tolerance = self.study.settings["solver"].get("tolerance", 1e-8) / 2
+        if self.kind == "positions":
+            tolerance = max(tolerance, _ROUGH_FOR_POSITIONS)
+            if last is not None:
+                return self(reduced, regions)
         cheap = None
         if last is not None and last.indices is not None and budget is not None:
             cheap = evaluation.evaluate(
@@ -165,6 +174,10 @@ class Chooser:
         if self.study.scenarios:  # each is reduced by itself, so the real design comes later
             return cheap or evaluation.trial_design(reduced, None, self.criterion)
         return cheap if cheap and not meets(cheap, tolerance) else self(reduced, regions)
+
+    def forget(self) -> None:
+        """The next model is another one, not the last one grown."""
+        self._last = None
 
     def _where(self, regions: Regions) -> Any:
         names = self.study.settings.instruments
@@ -204,9 +217,13 @@ class Chooser:
             return design
         if self.kind == "weights":
             return from_first(self._world, lambda: _weigh(model, options))
+        if self._last is not None:  # the low-rank model has only grown since
+            from oed.design.positions.place import rescored
+
+            return rescored(model, self._last[1])
         if "flow" in options:
             options["flow"] = oed.Flow(**options["flow"])
-        options |= {"where": self._where(regions), "budget": self._budget(model.candidates)}
+        options["where"] = self._where(regions)
         return from_first(self._world, lambda: oed.place(model, **options))
 
 
@@ -224,6 +241,8 @@ def _check_combination(study: Study) -> None:
                 'design.nonlinear = "averaged" is a mean over draws, and a worst case would then '
                 'be taken draw by draw; use "sampled" or "linearised" with failures and "worst"'
             )
+        if nonlinear != "linearised" and table.get("merge_distance"):
+            raise InputError("design.merge_distance is for one linearisation; drop it")
         several = study.scenarios or table.get("failures") or nonlinear != "linearised"
         if several and settings["solver"].get("route") == "matrix-free":
             raise InputError(
@@ -255,7 +274,12 @@ def _weigh(model: Any, options: dict[str, Any]) -> Design:
     if not isinstance(model, ReducedModel):
         raise InputError("sensitivity is for one model; drop it, or the scenarios and draws")
     varied = ["penalty" if "penalty" in options else "total_weight", *["prior"] * model.has_prior]
-    slopes = {name: oed.sensitivity(model, design, name)._asdict() for name in varied}
+    slopes = {
+        name: oed.sensitivity(model, design, name)._asdict()
+        if design.indices is not None
+        else asdict(oed.position_sensitivity(model, design, name))
+        for name in varied
+    }
     return replace(design, details=design.details | {"sensitivity": slopes})
 
 

@@ -82,7 +82,7 @@ def run_inference(
         request = Request(study, data := read_data(study, readings), lambda _: None)
         assert data is not None
         for table in study.settings.instruments.values() if data.times is not None else ():
-            table.setdefault("times", [float(data.times.max())])
+            table.setdefault("times", [float(np.max(np.asarray(data.times)))])
         claim_folder(job, stack)
         (built, workers), settings = prepare(job, study), study.settings
         taken = request.readings(built.problem.candidates, built.domain.plane)

@@ -1,7 +1,7 @@
 """From a problem file to a design: read, build, reduce, choose, verify, report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from oed.candidates import Readings
 from oed.design.result import Design, meets
-from oed.progress import log
+from oed.progress import WRONG, collecting, log
 from oed.report.content import Content, Modes
 from oed.report.result import result_of
 from oed.study import publishing, verification
@@ -110,6 +110,7 @@ class _Answer:
     design: Design
     model: Any
     parts: dict[str, Reduced]
+    findings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def first(self) -> Reduced:
@@ -139,17 +140,10 @@ def _run(
             study, read_data(study, data), method.check, partial(_timed, job, method.trial)
         )
         claim_folder(job, stack)
-        answer = _answer(job, request, method)
-        linearised, more = answer.design, dict[str, Any]()
-        if nonlinear_of(study.settings) != "linearised":
-            from oed.study.nonlinear import over_draws
-
-            design, model, more = over_draws(job, request, method, answer.parts)
-            answer = replace(answer, design=design, model=model)
-            linearised = design
-        more["accuracy"] = verification.verify(
-            job, request, method, linearised, answer.parts, check
-        )
+        is_linearised = nonlinear_of(study.settings) == "linearised"
+        answer = (_answer if is_linearised else _answer_over_draws)(job, request, method)
+        accuracy = verification.verify(job, request, method, answer.design, answer.parts, check)
+        more = answer.findings | {"accuracy": accuracy}
         content = _content(job, request, method, answer, more)
         given = [Path(sensors)] if isinstance(sensors, str | Path) else []
         write = partial(
@@ -186,10 +180,25 @@ def _answer(job: Job, request: Request, method: Chooser | Scorer) -> _Answer:
         if not rough or not design.error or meets(design, request.tolerance):
             break
         log.info("the stored low-rank model does not meet the tolerance for this design")
+        method.forget()
         known = {name: part for name, part in known.items() if name not in rough}
     for part in filter(lambda part: part.reused, parts.values()):
         log.info(f"reused {part.path}")
     return _Answer(design, model, parts)
+
+
+def _answer_over_draws(job: Job, request: Request, method: Chooser | Scorer) -> _Answer:
+    """The models at the prior mean serve the pictures and the checks, and not the choice."""
+    from oed.study.nonlinear import over_draws
+
+    with collecting(speaks=False) as warnings:
+        parts = reduced_models(job, request, stored_models(job, request))
+    for warning in warnings:
+        if not (WRONG in warning and nonlinear_of(request.study.settings) == "sampled"):
+            log.warning(warning)
+    method.forget()
+    design, model, findings = over_draws(job, request, method, parts)
+    return _Answer(design, model, parts, findings)
 
 
 def _has_many_candidates(study: Study) -> bool:
@@ -206,8 +215,10 @@ def _content(
     stored, path, design = answer.first.stored, answer.first.path, answer.design
     if request.monitored:
         more |= dict.fromkeys(["goal_mean", "goal_std", "goal_prior_std"])
-    result = result_of(design, answer.model, kind=method.kind, **more, **publishing.about(job))
     linearised = nonlinear_of(request.study.settings) == "linearised"
+    # A sampled value is not that of any reduced model, so none may be shown beside it.
+    model = None if more.get("nonlinear") == "sampled" else answer.model
+    result = result_of(design, model, kind=method.kind, **more, **publishing.about(job))
     modes = (
         path and linearised and Modes(partial(store.variance_along, path), stored.prior_variance)
     )
@@ -218,7 +229,7 @@ def _content(
         stored.scene,
         {"unknown": stored.point},
         publishing.inputs_of(request.study, request.data),
-        model=answer.model,
+        model=model,
         design=design,
         modes=modes or None,
         rivals=lambda: method.rivals(answer.model, design, regions) if whole else None,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -74,7 +75,7 @@ def _refined(settings: Settings) -> Settings:
 
 
 def _of_higher_degree(settings: Settings, lasting: Collection[str]) -> Settings:
-    def higher(table: dict) -> dict:  # type: ignore[type-arg]
+    def higher(table: dict[str, Any]) -> dict[str, Any]:
         return table | {"degree": table.get("degree", 1) + 1}
 
     fields = {
@@ -153,7 +154,7 @@ def _placed(study: Study, instrument: str, design: Design) -> Sites:
     if (old := study.sites[instrument]) is None:
         return new
     kept = np.flatnonzero(study.in_place(instrument))
-    joined = {
+    joined: dict[str, Any] = {
         key: np.concatenate([getattr(new, key), np.asarray(getattr(old, key))[kept]])
         for key in ("names", "noise_std", "costs", "groups", "times")
     }

@@ -88,7 +88,7 @@ class Result:
         return self._shown("table")
 
     def _repr_html_(self) -> str | None:
-        return self.content and self._shown("html")  # type: ignore[no-any-return]
+        return None if self.content is None else self._shown("html")
 
 
 def json_text(result: dict[str, Any]) -> str:

@@ -11,7 +11,7 @@ from oed.arrays import Array
 from oed.design.evaluation import evaluate
 from oed.design.result import Design
 from oed.errors import ComputationError, InputError
-from oed.progress import collecting, log
+from oed.progress import WRONG, collecting, log
 from oed.study.choosing import Chooser, Scorer, combined, nonlinear_of
 from oed.study.job import Job
 from oed.study.read.settings import Settings, pick
@@ -52,6 +52,10 @@ def verify(
             findings = check.finer_models(job.world.bcast(budget))
             if depth == "full" and nonlinear_of(request.study.settings) == "linearised":
                 findings |= check.linearisation()
+    if any(WRONG in warning for warning in job.warnings):
+        findings["derivative"] = Finding(
+            math.inf, "A derivative does not exist, as the warning says."
+        )
     checked = [each for each in findings.values() if each.change is not None]
     verdicts = [each.same_sensors for each in checked if each.same_sensors is not None]
     advice = [
@@ -261,7 +265,9 @@ def _goal_changes(coarse: Any, fine: Any, sensors: Any) -> tuple[float, float]:
     weights = np.ones(len(old.goal_std)) if weights is None else weights
     moved = np.abs(fine.goal_mean() - coarse.goal_mean())
     rounding = 1e-9 * np.abs(coarse.goal_mean())
-    squares = np.square([old.goal_std, new.goal_std, np.maximum(moved - rounding, 0)] * weights)
+    squares = np.square(
+        weights * np.array([old.goal_std, new.goal_std, np.maximum(moved - rounding, 0)])
+    )
     squares = np.nan_to_num(squares)
     if coarse.target.kind == "points":  # they share a unit, and some may lie where nothing varies
         squares = squares.sum(axis=1, keepdims=True)

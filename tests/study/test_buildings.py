@@ -9,7 +9,7 @@ from problems import MPI
 
 import oed
 
-PROBLEM = ROOT / "demos/buildings/problem.toml"
+PROBLEM = ROOT / "demos/buildings/reference.toml"
 ROWS = json.loads((ROOT / "tests/buildings_expected.json").read_text())
 
 
@@ -19,7 +19,7 @@ def folder(tmp_path_factory):
 
 
 def design(folder, settings):
-    line = ["design", str(PROBLEM), "--out", str(folder), "--no-report"]
+    line = ["design", str(PROBLEM), "--out", str(folder), "--no-report", "--no-verify"]
     assert cli.main([*line, *(part for key in settings for part in ("--set", key))]) == 0
     return json.loads((folder / "result.json").read_text())
 

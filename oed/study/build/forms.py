@@ -146,7 +146,7 @@ class Vocabulary:
             try:
                 if (file := storage.open_for(path, key)) is not None:
                     with file:
-                        return file["velocity"][()]  # type: ignore[no-any-return]
+                        return file["velocity"][()]
             except storage.DAMAGE:
                 storage.report_damage(path)
             return None

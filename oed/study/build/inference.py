@@ -23,7 +23,10 @@ def estimation(
         spread = BiLaplacianPrior(std=std, correlation_length=length) if length else std
         noise = DynamicsNoise(spread, table.get("every_state", False))
     variation = table.get("total_variation")
-    options = {"regulariser": variation and TotalVariation(**variation), "dynamics_std": noise}
+    options: dict[str, Any] = {
+        "regulariser": variation and TotalVariation(**variation),
+        "dynamics_std": noise,
+    }
     if not table.get("cooling"):
         return problem, options, None
     cooled = cool(problem, readings, **options)

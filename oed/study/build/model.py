@@ -124,7 +124,7 @@ def _model(variables: Variables, domain: Domain, words: Vocabulary) -> Model:
     def in_time(u: Any, u_t: Any, m: Any, v: Any, t: Any, u_tt: Any) -> Any:
         return residual(u, m, v, t, _t=u_t, _tt=u_tt)
 
-    options = {
+    options: Table = {
         "dirichlet": _conditions(variables, domain, words),
         "guess": of_states("guess", 0.0),
         "petsc": settings["solver"].get("petsc"),
@@ -213,7 +213,8 @@ def _prior(words: Vocabulary, name: str, table: Table) -> Prior:
             kernel = on_coordinates(
                 options["covariance"], settings["coefficients"], "covariance", axes
             )
-            return KernelPrior(**options | {"covariance": kernel})
+            options["covariance"] = kernel
+            return KernelPrior(**options)
         case "normal":
             return NormalPrior(**options)
         case "uniform":

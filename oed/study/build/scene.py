@@ -53,7 +53,7 @@ def scene_of(built: Built) -> Scene | None:
     return Scene(
         nodes.cells,
         None if named else blocks[0].nodes,
-        goal and goal.on_mesh(domain.mesh.geometry.dim, domain.plane),
+        None if goal is None else goal.on_mesh(domain.mesh.geometry.dim, domain.plane),
         blocks=tuple(blocks) * named,
         flow=None if flow is None else _at_points(nodes, flow),
         goal_density=None if density is None else nodes.at_points(density),
@@ -90,4 +90,4 @@ def _goal_density(built: Built, linear: Any) -> Array | None:
     function = fem.Function(built.variables.space)
     function.x.array[: len(weights)] = weights
     function.x.scatter_forward()
-    return np.sqrt(_at_nodes(ufl.inner(function, function), linear))  # type: ignore[no-any-return]
+    return np.sqrt(_at_nodes(ufl.inner(function, function), linear))

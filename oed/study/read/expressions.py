@@ -54,7 +54,11 @@ _BINARY: dict[str, Callable[..., Any]] = {
     "Or": np.logical_or, "bessel_J": _special("jv"), "bessel_Y": _special("yv"),
     "bessel_I": _special("iv"), "bessel_K": _special("kv"), "matern": matern,
 }  # fmt: skip
-NUMERIC = {**_UNARY, **_BINARY, "conditional": lambda test, yes, no: np.where(test, yes, no)}
+NUMERIC: dict[str, Callable[..., Any]] = {
+    **_UNARY,
+    **_BINARY,
+    "conditional": lambda test, yes, no: np.where(test, yes, no),
+}
 
 
 def is_plain(value: Any) -> bool:
@@ -90,7 +94,7 @@ class Algebra:
     def vector(self, entries: list[Any]) -> Any:
         if len({self.shape(entry) for entry in entries}) != 1:
             raise InputError("a list needs entries, all of one shape; check its brackets")
-        entries = np.broadcast_arrays(*entries, np.zeros((1,) * len(self._points)))[:-1]
+        entries = list(np.broadcast_arrays(*entries, np.zeros((1,) * len(self._points)))[:-1])
         limits.at_most("entries of a list", sum(map(np.size, entries)), 10**8, "simplify")
         return np.array(entries, float)
 

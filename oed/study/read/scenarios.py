@@ -36,8 +36,8 @@ def changes_of(scenario: Any) -> tuple[float | None, dict[str, Any]]:
     """Its probability, and the rest."""
     changes = {k.strip().lower(): v for k, v in typed(dict, "a table")("it", scenario).items()}
     probability = changes.pop("probability", None)
-    for table in {"design", "scenarios", "readings"} & changes.keys():
-        raise InputError(f"[{table}] is shared by all scenarios; give it once, outside them")
+    for shared in {"design", "scenarios", "readings"} & changes.keys():
+        raise InputError(f"[{shared}] is shared by all scenarios; give it once, outside them")
     tables = {"sensors": changes.get("sensors")}
     if isinstance(instruments := changes.get("instruments"), dict):
         tables |= {f"instruments.{name}": table for name, table in instruments.items()}

@@ -82,7 +82,7 @@ def _times(check: Check, most: int) -> Check:
 
     def times(name: str, value: Any) -> list[float]:
         if not isinstance(value, dict):
-            return list_of(check)(name, value)  # type: ignore[no-any-return]
+            return list_of(check)(name, value)
         given = ends(name, value)
         start, stop, step = (Decimal(repr(given[key])) for key in ("start", "stop", "step"))
         limits.at_most(name, float(steps := (stop - start) / step), most, "raise its step")
@@ -218,6 +218,7 @@ TABLES: dict[str, dict[str, Check]] = {
         "min_distance": not_negative,
         "penalty": _penalty,
         "total_weight": positive,
+        "penalty_power": positive,
         "time_limit": positive,
         "seed": count(0),
         "merge_distance": not_negative,
@@ -238,6 +239,8 @@ TABLES: dict[str, dict[str, Check]] = {
                 "variance": not_negative,
                 "repulsion": not_negative,
                 "repulsion_length": positive,
+                "kernel": word,
+                "polish": flag,
             }
         ),
     },

@@ -45,7 +45,8 @@ def group_count(world: Any, settings: Settings, cells: Any, by_columns: bool = T
     factored = solver.get("petsc", {}).get("pc_type", "lu") in ("lu", "cholesky")
     columns = None
     if by_columns and not any("degree" in table for table in unknowns):
-        columns = sum(np.size(table.get("knots", table.get("value", 0))) for table in unknowns)
+        entries_of: list[Any] = [t.get("knots", t.get("value", 0)) for t in unknowns]
+        columns = sum(len(each) if isinstance(each, list) else 1 for each in entries_of)
     with at(settings.path):
         most = affordable_groups(world, count, int(scalars * entries), dimension, factored, columns)
     return int(solver.get("groups", most))

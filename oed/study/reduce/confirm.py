@@ -53,7 +53,9 @@ def confirmed(
             if not _close(stored.point, space.gather(problem.mean if point is None else point)):
                 return None
             if cheap or _may_have_been_misread(settings):
-                linearized = linearize(problem, readings and problem.take(readings), point, workers)
+                linearized = linearize(
+                    problem, problem.take(readings) if readings else None, point, workers
+                )
                 with linearized.solution:
                     agrees = _agrees(job, linearized, reduced)
                     warn_of_kinks(linearized)

@@ -47,7 +47,7 @@ class Request:
     def readings(self, candidates: Candidates, plane: tuple[float, ...]) -> Readings | None:
         if isinstance(self.data, Sheet):
             return self.data.readings(
-                candidates, plane, not self.study.free or candidates.existing.any()
+                candidates, plane, not self.study.free or any(candidates.existing)
             )
         return self.data
 
@@ -75,7 +75,7 @@ class Request:
         noise = [pick(t, "noise_std", "noise_correlation") for t in settings.instruments.values()]
         sites = [each and [each.names, each.noise_std] for each in study.sites.values()]
         source = self.data.path if isinstance(self.data, Sheet) else vars(self.data)
-        inputs = [source, *noise, *sites, settings["inference"]]
+        inputs: list[Any] = [source, *noise, *sites, settings["inference"]]
         inputs += [self.monitored and settings["design"].get("seed")]
         how = settings["readings"] | pick(settings["mesh"], "crs", "unit")
         inputs += [how] * bool(how)

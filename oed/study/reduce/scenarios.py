@@ -82,8 +82,8 @@ def _shared_out(job: Job, missing: Mapping[str, tuple[Job, Request]]) -> dict[st
                 )
     except (InputError, ComputationError) as error:
         failure = error
-    for error in filter(None, world.allgather(failure)):
-        raise error
+    for first in filter(None, world.allgather(failure)):
+        raise first
     log.info(f"{teams} teams of ranks reduced {len(names)} scenarios")
     found = {name: in_scenario(name, reused, *case) for name, case in missing.items()}
     if not all(found.values()):
