@@ -14,8 +14,7 @@ from scipy import sparse
 from oed.arrays import Array
 from oed.errors import InputError, brief
 from oed.fem import compat
-from oed.fem.entities import boundary_facets as boundary_facets
-from oed.fem.entities import own_cells as own_cells
+from oed.fem.entities import own_cells
 from oed.fem.interpolation import field_space, subspace
 from oed.fem.spaces import FieldSpace, is_nodal
 from oed.geometry.cells import Cells, Located, Nodes

@@ -208,7 +208,7 @@ def _pest_binary(content: bytes) -> NamedMatrix:
     if count < 0 or len(content) != start + shape[1] * widths[0] + shape[0] * widths[1]:
         raise ValueError(f"its size does not fit {shape[0]:,} rows and {shape[1]:,} columns")
     entries = np.frombuffer(content, record, count, 12)
-    places = entries["at"].astype(int).T
+    places: Any = entries["at"].astype(int).T
     places = np.divmod(places[0] - 1, shape[0])[::-1] if columns < 0 else places
     names = []
     for number, width in zip(shape[::-1], widths, strict=True):

@@ -101,9 +101,8 @@ def test_cells_are_finer_near_wells(tmp_path):
     found = mesh.cells.locate(np.array([[300.0, 600], [1000, 200], [480, 200], [20, 20]]))
     assert (mesh.cells.radii[found.cell] < [5, 5, 10, 80]).all()
     assert mesh.cells.radii[found.cell[3]] > 25
-    assert mesh.cells.points[mesh.groups[0, 1][:, 0]] == pytest.approx(
-        np.array([[1000, 200], [300, 600]])
-    )
+    wells = mesh.cells.points[mesh.groups[0, 1][:, 0]]
+    assert sorted(wells.tolist()) == [[300, 600], [1000, 200]]
 
 
 def test_the_fingerprint_follows_the_shapes(tmp_path):

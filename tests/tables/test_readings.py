@@ -16,6 +16,7 @@ from oed.errors import InputError
 from oed.study.read import tables
 from oed.study.read.readings import read_sheet
 from oed.study.read.settings import Settings
+from oed.study.read.sites import Sites
 
 WELLS = Candidates.describe(2, 0.1, [[0, 0], [1, 1]], ["North well", "Creek"])
 LONG = (
@@ -26,7 +27,7 @@ EXPECTED = [("North well", 0.5, 0.42), ("North well", 13, 0.81), ("Creek", 13, 0
 MARCH = {"start": datetime.date(2026, 3, 1), "time_unit": "d"}
 
 
-def read(content, model=MARCH, step=0.5, candidates=WELLS, **keys):
+def read(content, model=MARCH, step=0.5, candidates=WELLS, sites=None, **keys):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "readings.csv"
         content(path) if callable(content) else path.write_text(content)
@@ -35,7 +36,7 @@ def read(content, model=MARCH, step=0.5, candidates=WELLS, **keys):
             "readings": keys,
             "instruments": {kind.name: {} for kind in candidates.joined},
         }
-        return read_sheet(path, step, Settings(path, problem)).readings(candidates)
+        return read_sheet(path, step, Settings(path, problem), sites).readings(candidates)
 
 
 def triples(readings):
@@ -89,6 +90,15 @@ def test_a_column_for_each_time_or_instrument():
     with pytest.raises(InputError, match="head:Creek or salt:Creek"):
         read("name,value\nCreek,1\n", step=None, candidates=both)
     assert read("Title\nCreek,North well\n1,2\n", step=None).sensors == ["Creek", "North well"]
+
+
+def test_a_reading_may_name_a_row_of_a_borehole_or_of_a_route():
+    none, groups = np.full(4, np.nan), ["Creek", "Creek", "North well", "North well"]
+    times = np.array([np.nan, np.nan, 1, 2])
+    sites = Sites("", np.zeros((4, 2)), ["top", "deep", "a", "b"], none, none, True, groups, times)
+    found = read("name,time,value\ndeep,1,5\nb,2,6\nNorth well,1,7\n", sites={"": sites})
+    assert found.sensors == ["Creek", "North well", "North well"]
+    assert list(found.channels) == ["deep", "", ""]
 
 
 def test_probes_experiments_and_components_make_the_channel():

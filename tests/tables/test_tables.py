@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from oed.errors import InputError
 from oed.study.read import tables
-from oed.study.read.problem_file import read_settings
+from oed.study.read.problem_file import read_settings, read_tables
 from oed.study.read.settings import Settings
 from oed.study.read.sites import read_choice, read_sites
 from oed.tables.delimited import table_text
@@ -242,7 +242,8 @@ def test_groups_times_and_instruments(tmp_path):
 def test_variants_of_a_problem_file(content, tmp_path):
     (tmp_path / "clean.toml").write_text(STEADY)
     (tmp_path / "saved.toml").write_bytes(content)
-    assert read_settings(tmp_path / "saved").tables == read_settings(tmp_path / "clean").tables
+    saved, clean = (read_settings(*read_tables(tmp_path / name)) for name in ("saved", "clean"))
+    assert saved.tables == clean.tables
 
 
 @pytest.mark.parametrize(
@@ -259,4 +260,4 @@ def test_variants_of_a_problem_file(content, tmp_path):
 def test_mistakes_in_a_problem_file(old, new, message, tmp_path):
     (tmp_path / "p.toml").write_text(STEADY.replace(old, new))
     with pytest.raises(InputError, match=message):
-        read_settings(tmp_path / "p.toml")
+        read_settings(*read_tables(tmp_path / "p.toml"))

@@ -1,6 +1,6 @@
 """A file of readings: one a row, or with a column for each sensor or for each time."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from oed.errors import InputError, at, brief, suggest
 from oed.progress import log
 from oed.study.read.mesh import with_heights
 from oed.study.read.settings import Settings
+from oed.study.read.sites import Sites
 from oed.study.read.tables import (
     COORDINATES,
     clock_of,
@@ -144,13 +145,19 @@ class _Finder:
         return known
 
 
-def read_sheet(path: Path, time_step: float | None, settings: Settings | None = None) -> Sheet:
+def read_sheet(
+    path: Path,
+    time_step: float | None,
+    settings: Settings | None = None,
+    sites: Mapping[str, Sites | None] | None = None,
+) -> Sheet:
     """Read a file of readings.
 
     Args:
         path: a table, as docs/file-formats.md describes it.
         time_step: that of the model, or None if it is steady.
         settings: the problem, for its table `readings`, its clock and its coordinate system.
+        sites: the table of each instrument, so that a reading may name one row of a group.
     """
     with at(path):
         options = options_of(settings["readings"] if settings else {}, "readings")
@@ -167,7 +174,43 @@ def read_sheet(path: Path, time_step: float | None, settings: Settings | None = 
         points = coordinates(found, frame_of(settings), np.nan)
         labels = {role: found.texts(role) for role in _LABELS}
         names, noise = found.texts("name"), noise_of(found)
-        return Sheet(path, found.lines, values[kept], names, points, times, noise, labels)
+        sheet = Sheet(path, found.lines, values[kept], names, points, times, noise, labels)
+        return _by_groups(sheet, sites or {})
+
+
+def _by_groups(sheet: Sheet, sites: Mapping[str, Sites | None]) -> Sheet:
+    """Readings that name a row of a group, as readings of that group's candidate."""
+    members: dict[str, set[tuple[str, str]]] = {}
+    moments: dict[tuple[str, str], list[float]] = {}
+    for kind, own in sites.items():
+        for name, group, time in zip(own.names, own.groups, own.times, strict=True) if own else ():
+            members.setdefault(name, set()).add((kind, group))
+            moments.setdefault((kind, group), []).append(time)
+    # Rows need the names of probes only where a group reads several of them at one time.
+    together = {
+        key: len(np.unique(times)) < len(times) or (len(times) > 1 and np.isnan(times).any())
+        for key, times in moments.items()
+    }
+    names, labels = list(sheet.names), {role: list(cells) for role, cells in sheet.labels.items()}
+    for row, name in enumerate(sheet.names if any(group for _, group in moments) else ()):
+        kind, group = labels["instrument"][row], labels["group"][row]
+        found = [
+            key
+            for key in members.get(name, ())
+            if (not kind or key[0] in (kind, "")) and group in ("", key[1], ":".join(key))
+        ]
+        if not group and any((key[0], name) in moments or not key[1] for key in found):
+            continue  # it is a candidate's own name
+        if len(found) > 1:
+            raise InputError(
+                f"line {sheet.lines[row]}: several groups have a row {brief(name)}; add the "
+                "column group, or instrument"
+            )
+        if found:
+            (labels["instrument"][row], names[row]), labels["group"][row] = found[0], ""
+            labels["probe"][row] = name if together[found[0]] else ""
+            sheet.points[row] = np.nan
+    return replace(sheet, names=names, labels=labels)
 
 
 def _one_a_row(found: Table, instruments: Collection[str]) -> tuple[Table, Array]:

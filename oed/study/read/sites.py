@@ -11,13 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oed import limits
-from oed.arrays import Array, as_points, one_each
-from oed.candidates import Candidates, NoiseCorrelation
+from oed.arrays import Array, as_points
 from oed.errors import InputError, at, brief
 from oed.progress import log
 from oed.study.read.mesh import with_heights
-from oed.study.read.readings import Sheet as Sheet
-from oed.study.read.readings import read_sheet as read_sheet
 from oed.study.read.settings import Settings
 from oed.study.read.tables import (
     COORDINATES,
@@ -25,11 +22,10 @@ from oed.study.read.tables import (
     coordinates,
     frame_of,
     has_places,
+    in_plane,
     noise_of,
     options_of,
 )
-from oed.study.read.tables import KEYS as KEYS
-from oed.study.read.tables import in_plane as in_plane
 from oed.tables.dates import is_date
 from oed.tables.delimited import AXES
 from oed.tables.headers import Layout, check_spelling, key_and_unit
@@ -218,33 +214,6 @@ def _costs(found: Table, groups: list[str], has_default: bool) -> Array:
         key = f"{found.options.place}.cost"
         found.refuse(np.isnan(costs), f"the cost is missing; give it, or set {key}")
     return costs
-
-
-def describe_sensors(settings: Settings, sites: Sites | None, kept: Array) -> dict[str, Any]:
-    """Names, noise and costs of the candidates that have these places in the list."""
-    table = settings["sensors"]
-    found: dict[str, Any] = {
-        "names": [sites.names[k] for k in kept] if sites else list(map(str, (kept + 1).tolist())),
-        "noise_correlation": NoiseCorrelation(**table.get("noise_correlation", {})),
-    }
-    for key, column, default in (("noise_std", "noise_std", np.nan), ("cost", "costs", 1.0)):
-        values = table.get(key, default)
-        if isinstance(values, list):
-            values = one_each(f"sensors.{key}", values, len(sites.names if sites else kept))
-            values = values[kept] if sites else values
-        own = getattr(sites, column)[kept] if sites else np.nan
-        found[column] = np.where(np.isnan(own), values, own)
-    if np.isnan(found["noise_std"]).any():
-        raise InputError("sensors.noise_std is missing; give it, or a noise_std for every sensor")
-    return found
-
-
-def places_in_list(sites: Sites | None, candidates: Candidates) -> Array:
-    """The `kept` that gave these candidates."""
-    if sites is None:
-        return np.array(candidates.names, dtype=int) - 1
-    places = {name: place for place, name in enumerate(sites.names)}
-    return np.array([places[name] for name in candidates.names])
 
 
 class Choice(NamedTuple):
