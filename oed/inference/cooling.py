@@ -1,5 +1,6 @@
 """Choosing the strength of the regularisation by the discrepancy principle."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -122,6 +123,19 @@ class _Scaled(Factor):
 
     def colour(self, z: Array) -> Array:
         return self._base.colour(z)
+
+    def aimed_at(self, names: Sequence[str] | None) -> Factor:
+        return _Scaled(self._base.aimed_at(names), self._scale)
+
+    def goal_norm(self, block: Array) -> Array:
+        return self._base.goal_norm(block)
+
+    @property
+    def has_nuisance(self) -> bool:
+        return self._base.has_nuisance
+
+    def nuisance(self, z: Array) -> Array:
+        return self._base.nuisance(z)
 
     def explicit(self) -> Array | None:
         rows = self._base.explicit()

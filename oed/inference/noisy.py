@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from oed import limits
+from oed import memory
 from oed.arrays import Array
 from oed.errors import InputError, at, positive
 from oed.inference.trajectory import EveryState, Trajectory, pieces
@@ -84,10 +84,10 @@ def with_noisy_dynamics(problem: Problem, noise: float | DynamicsNoise, last_ste
     noise, base = noise if isinstance(noise, DynamicsNoise) else DynamicsNoise(noise), problem.model
     if base.time_step is None or not problem.has_prior:
         raise InputError("dynamics_std needs a time-dependent model and a prior; drop it")
-    if getattr(base, "experiments", None):
+    if base.experiments:
         raise InputError("each experiment would need noise of its own; drop dynamics_std")
     steps = max(last_step, problem.last_step, *problem.prediction.steps, 1)
-    limits.must_fit("noisy dynamics", 256 * steps * base.state.local, "use fewer steps or cells")
+    memory.must_fit("noisy dynamics", 256 * steps * base.state.local, "use fewer steps or cells")
     model, factors = _NoisyModel(base, steps), noise.factors(base.state, steps)
     roots: list[Factor] = [
         Stacked(problem.factor, factors, unknown) for unknown in (model.unknown, base.unknown)
@@ -140,6 +140,16 @@ class Stacked(Factor):
 
     def colour(self, z: Array) -> Array:
         return self._on_base(self.base.colour, z)
+
+    def goal_norm(self, block: Array) -> Array:
+        return super().goal_norm(block) if self._whole else self.base.goal_norm(block)
+
+    @property
+    def has_nuisance(self) -> bool:
+        return self.base.has_nuisance
+
+    def nuisance(self, z: Array) -> Array:
+        return self._on_base(self.base.nuisance, z)
 
     def variances(self) -> Array | None:
         return None if self._whole else self.base.variances()

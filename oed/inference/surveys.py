@@ -99,12 +99,17 @@ def after_readings(
     problem: Problem, readings: Readings, monitor: Monitor | None, dynamics_std: Dynamics
 ) -> tuple[Problem, Array | None]:
     """The problem of the next survey, and the point to linearise it at (None for the mean)."""
+    if monitor is not None and dynamics_std is None and len(problem.model.unknowns.spaces) > 1:
+        raise InputError(
+            "a monitor compares changes, which several unknowns give in different units; drop it, "
+            "and name the unknown of interest in goal.unknowns"
+        )
     problem, taken = prepared(problem, readings, dynamics_std)
     point = None
     if monitor is None:
         needs_estimate = not problem.affine
     else:  # the monitor replaces the goal, so only the model can be nonlinear
-        needs_estimate = monitor.regulariser is None or not problem.model.affine
+        needs_estimate = monitor.regulariser is None or not problem.linear_readings
     if needs_estimate:
         point, chi_square = minimise(problem, taken)
         warn_of_misfit(
@@ -142,7 +147,7 @@ def after_readings(
         "raise threshold, or use probes",
     )
     monitored = problem.varied(goal=UnknownGoal(), prediction=prediction)
-    return monitored, None if model.affine else point
+    return monitored, None if problem.linear_readings else point
 
 
 def _earlier_estimate(problem: Problem, readings: Readings, monitor: Monitor) -> Array:

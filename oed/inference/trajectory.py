@@ -10,7 +10,6 @@ behind them. So no covariance is ever inverted.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -50,15 +49,11 @@ class Trajectory:
         if not (model.affine and all(self.state.comm.allgather(alike))):
             raise InputError(_NEEDS)
         self._solution = solution = model.linearize(mean, [len(noise)])
-        if solution.initial is None:
-            raise InputError(_NEEDS)
-        self._previous(1)
-
-    def _previous(self, step: int) -> Any:
-        operators = self._solution.previous(step)
-        if isinstance(operators, list | tuple) and len(operators) > 1:
+        if len(solution.initial) > 1:
             raise InputError('every_state needs a scheme of one step; use scheme = "euler"')
-        return operators[0] if isinstance(operators, list | tuple) else operators
+        if solution.initial[0] is None:
+            raise InputError(_NEEDS)
+        self._initial = solution.initial[0]
 
     def _solve(self, step: int, load: Array, transposed: bool = False) -> Array:
         solver = self._solution.solver(step)
@@ -68,8 +63,8 @@ class Trajectory:
         """u_k - T u_(k-1) for each step."""
         result, solution = [], self._solution
         for step in range(1, len(states)):
-            before = states[step - 1] if step > 1 else solution.initial @ states[0]
-            load = self._previous(step) @ before
+            before = states[step - 1] if step > 1 else self._initial @ states[0]
+            load = solution.previous(step)[0] @ before
             if (source := solution.source(step)) is not None:
                 load += source @ states[0]
             result.append(states[step] - self._solve(step, load))
@@ -80,8 +75,8 @@ class Trajectory:
         result, solution = [np.zeros_like(loads[0]), *loads], self._solution
         for step, load in enumerate(loads, 1):
             adjoint = self._solve(step, load, transposed=True)
-            back = self._previous(step).T @ adjoint
-            result[step - 1] = result[step - 1] - (back if step > 1 else solution.initial.T @ back)
+            back = solution.previous(step)[0].T @ adjoint
+            result[step - 1] = result[step - 1] - (back if step > 1 else self._initial.T @ back)
             if (source := solution.source(step)) is not None:
                 result[0] -= source.T @ adjoint
         return result
@@ -121,6 +116,9 @@ class EveryState(Factor):
         self._steps, self._whole = len(trajectory.noise), unknown is not base.unknown
         self._roots = [*[base] * (self._steps + 1), *trajectory.noise]
         self.latent = Space.stack([root.latent for root in self._roots])
+
+    def goal_norm(self, block: Array) -> Array:
+        return super().goal_norm(block) if self._whole else self.base.goal_norm(block)
 
     def _coloured(self, z: Array) -> list[Array]:
         parts = pieces(z, [root.latent for root in self._roots])

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oed import limits
+from oed import memory
 from oed.arrays import Array
 from oed.design.positions.field import candidates_around, kinds_of
 from oed.design.reduced import ReducedModel, Truncation
@@ -63,9 +63,9 @@ class _Growth:
             both = self.field.norm_factor(np.vstack([self.modes().T, rest.T]).T)
             target = self.field.target(self.visible, sketch.basis, both[:, :rank])
             goal_missed = both[:, rank:]
-        shape = len(linearized.problem.candidates), -1, PROBES
-        left_out = Truncation(np.zeros(0), missed.reshape(shape), goal_missed)
-        return linearized.model(sketch.seen, target, "low-rank", left_out)
+        reduced = linearized.model(sketch.seen, target, "low-rank")
+        missed = missed.reshape(*reduced.G.shape[:-1], PROBES)
+        return replace(reduced, truncation=Truncation(np.zeros(0), missed, goal_missed))
 
 
 def low_rank(
@@ -81,13 +81,14 @@ def low_rank(
     while True:
         wanted = min(max(int(1.3 * sketch.grown), ROUND), sketch.most)
         rows = 3 * (sketch.readings.size + sketch.latent.layout.size // workers.world.size)
-        limits.must_fit("the low-rank route", 8 * rows * wanted, "loosen the tolerance")
+        memory.must_fit("the low-rank route", 8 * rows * wanted, "loosen the tolerance")
         while sketch.grown < wanted:
             sketch.grow(ROUND)
         reduced = growth.model()
         design = trial(reduced)
         if workers.world.bcast(design.indices is None and not meets(design, tolerance / 2)):
             # Free positions were found on this model, and only their own value needs more rank.
+            assert design.positions is not None
             around = candidates_around(
                 reduced, design.positions, kinds_of(reduced.candidates, design)
             )

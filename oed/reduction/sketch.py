@@ -31,6 +31,16 @@ class Independent(Factor):
     def pull(self, functionals: Array) -> Array:
         return self._factor.root_transposed(functionals)
 
+    def goal_norm(self, block: Array) -> Array:
+        return self._factor.goal_norm(block)
+
+    @property
+    def has_nuisance(self) -> bool:
+        return self._factor.has_nuisance
+
+    def nuisance(self, z: Array) -> Array:
+        return self._factor.nuisance(z)
+
 
 class _BlockShell:
     """A PETSc shell matrix whose products with dense matrices go a block at a time."""
@@ -66,11 +76,9 @@ class Sketch:
         self.basis, self.seen = self.latent.empty(), np.zeros((self.readings.size, 0))
         self.most = min(linearized.offered_count, self.latent.space.size)
         self.grown = self._rounds = 0
-        noise = linearized.problem.candidates.noise_std
+        noise = linearized.problem.schedule.noise_std(linearized.problem.candidates)
         self._precision = np.zeros((self.readings.size, 1))
-        self._precision[: linearized.offered_count, 0] = np.repeat(
-            1 / noise, linearized.offered_count // len(noise)
-        )
+        self._precision[: len(noise), 0] = 1 / noise
 
     def respond(self, tall: Array, label: str | None) -> Array:
         return self.linearized.respond(self.factor, self.jacobian, tall, label)
@@ -79,6 +87,7 @@ class Sketch:
         """Begin with the span of `tall`, and give its coordinates."""
         self.basis, coordinates = self.latent.orthonormalise(tall)
         self.seen = self.respond(self.basis, "known directions")
+        self.most = min(self.most, self.latent.space.size - self.basis.shape[1])
         return coordinates
 
     def include(self, numbers: Array) -> None:

@@ -86,18 +86,28 @@ def doubtful(result: Result) -> bool:
 def trust(result: Result) -> list[str]:
     """How far the answer can be trusted, the gravest first."""
     lines = [*_accuracy(result), *_optimality(result), *_errors(result), *fit(result)]
-    return [printable(line) for line in lines]
+    return [printable(line) for line in lines if line]
 
 
 def warnings(result: Result) -> list[str]:
     return [f"Warning: {printable(text)}" for text in result.get("warnings") or ()]
 
 
+def _warned_wrong(result: Result) -> bool:
+    return any("the result is wrong" in text for text in result.get("warnings") or ())
+
+
+def _wrong(result: Result) -> bool:
+    return (result.get("accuracy") or {}).get("trusted") is False or _warned_wrong(result)
+
+
 def _accuracy(result: Result) -> Iterator[str]:
+    if _warned_wrong(result):
+        yield "Do not trust these numbers until you have dealt with the warning below."
     if not (accuracy := result.get("accuracy")):
         return
     changes = [
-        f"by {percent(accuracy[key])} with {refinement}"
+        f"by {percent(accuracy[key]) if abs(accuracy[key]) <= 1 else 'over 100%'} with {refinement}"
         for key, refinement in _REFINEMENTS.items()
         if accuracy.get(key) is not None
     ]
@@ -106,7 +116,11 @@ def _accuracy(result: Result) -> Iterator[str]:
         if not accuracy.get("advice"):
             yield "The model's accuracy was not checked; `oed verify` checks it."
     elif accuracy["trusted"]:
-        yield f"The numbers passed their check.{moves}"
+        yield (
+            f"The numbers passed their check.{moves}"
+            if not _warned_wrong(result)
+            else moves.strip()
+        )
     else:
         yield f"Do not trust these numbers.{moves}"
     if (same := accuracy.get("same_sensors")) is not None:
@@ -119,7 +133,9 @@ def _optimality(result: Result) -> Iterator[str]:
     if objective != result["value"]:
         yield f"With the penalty on their weights, the objective is {figure(objective, digits)}."
     if result["proven"]:
-        yield f"This design is proven best {_scope(result)}."
+        yield f"This design is proven best {_scope(result)}." + (
+            " That proof says nothing of the model's own errors." * _wrong(result)
+        )
     elif bound is not None and objective is not None:
         nodes = result["bound_scope"] == "nodes"
         rivals = "design on the mesh's nodes" if nodes else "allowed design"

@@ -21,7 +21,7 @@ def test_a_report_needs_no_solver(tmp_path):
 import sys
 sys.modules.update(dict.fromkeys(["dolfinx", "ufl", "mpi4py", "petsc4py", "h5py", "meshio"]))
 import oed
-reduced = oed.ReducedModel.from_arrays([[1], [3]], prior_root=[[1]], noise_std=1, names="ab")
+reduced = oed.ReducedModel.from_arrays([[1], [3]], prior_root=[[1]], noise_std=1, names=[*"ab"])
 oed.write_report(reduced, oed.select(reduced, 1), sys.argv[1])
 """
     finish(start([str(tmp_path / "new/report.html")], 1, ("-c", script)))

@@ -1,7 +1,7 @@
 """Choosing free positions."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from oed.candidates import Candidates
 from oed.design.criteria import WEIGHTS_NEED_INDEPENDENCE, Criterion
 from oed.design.effort import Deadline
 from oed.design.evaluation import Unreduced, need_models
-from oed.design.positions.bound import Choices, tangent_bound
-from oed.design.positions.descent import polish
+from oed.design.positions.bound import Choices
+from oed.design.positions.descent import descend
 from oed.design.positions.field import Landscape, free, kinds_of, nodes_of, placed
-from oed.design.positions.flow import Flow, Particles
+from oed.design.positions.flow import Flow
 from oed.design.positions.region import Condition, Region
 from oed.design.positions.relaxation import Relaxation
-from oed.design.positions.starts import Start, Starts
+from oed.design.positions.search import Search
+from oed.design.positions.starts import Starts
 from oed.design.result import Design, describe
 from oed.design.scenarios import Model, Scenarios
 from oed.design.weights.weigh import may_be_singular
@@ -27,10 +28,6 @@ from oed.geometry.cells import Cells
 from oed.progress import log
 
 METHODS = ("auto", "flow")
-RANDOM_STARTS = 3
-# Gains that count as none, as shares of the sensors' worth: to rank starts, to end the flow, and
-# for the answer.
-ROUGH, SETTLED, FINE = 1e-3, 1e-6, 1e-7
 
 
 def place(
@@ -81,25 +78,22 @@ def place(
     if one_of("method", method, METHODS) != "flow" and flow is not None:
         raise InputError("settings of the flow need method = 'flow'; set it, or drop them")
     deadline = Deadline.after(positive("time_limit", time_limit))
-    rng, candidates = np.random.default_rng(whole("seed", seed, 0)), model.candidates
+    rng = np.random.default_rng(whole("seed", seed, 0))
     starts = _starts(model, budget, where, positive("min_distance", min_distance, or_zero=True))
-    at_nodes = Criterion.of(model, criterion, over, interpolable=True)
-    if at_nodes.is_correlated:
-        raise InputError(WEIGHTS_NEED_INDEPENDENCE)
-    if candidates.existing.any():
-        at_nodes = at_nodes.restricted(np.flatnonzero(~candidates.existing))
-    choices = starts.choices
+    at_nodes, choices = _on_nodes(model, criterion, over), starts.choices
     relaxation = Relaxation(
         at_nodes, choices, starts.places, model.has_prior, may_be_singular(model)
     )
     bound, weights = relaxation.solve(deadline.share(0.25))
-    search = _Search(Landscape(at_nodes, choices.nodes), starts, bound, rng, deadline)
+    search = Search(Landscape(at_nodes, choices.nodes), starts, bound, rng, deadline)
     details: dict[str, Any] = {}
     if method == "flow":
         best, path = search.by_flow(flow or Flow(), weights)
         details = {"steps": len(path) - 1, "particles": path}
     else:
         best = search.by_descent(weights, model.has_prior)
+        if model.route == "low-rank" and starts.region.part is None:
+            details = {"region": starts.region}
     if len(best.kinds) < choices.budget:
         log.warning(
             f"found room for only {len(best.kinds)} of the {choices.budget} sensors at "
@@ -113,12 +107,34 @@ def place(
 
 
 def rescored(model: Model, design: Design) -> Design:
-    """The same free positions, on a low-rank model that has grown since they were chosen."""
+    """A design of free positions, on a low-rank model that has since become exact in its cells.
+
+    Its sensors make the last small moves within those cells.
+    """
     assert design.positions is not None
-    kinds, over = kinds_of(model.candidates, design), design.details.get("over", "mean")
-    new = _described(model, design.positions, kinds, design.criterion, over, design.method)
+    points, kinds = design.positions, kinds_of(model.candidates, design)
+    over, region = design.details.get("over", "mean"), design.details.get("region")
+    if region is not None and over == "mean":
+        found = region.cells.locate(points)._replace(position=points)
+        region = replace(region, kinds=kinds, held=(found.cell, found.cell))
+        landscape = Landscape(_on_nodes(model, design.criterion, over), nodes_of(model), kinds)
+        slack = 1e-12 * landscape.worth(found)
+        moves = descend(landscape, region.separate, found, region.cells.diameter, slack)
+        points = min(itertools.islice(moves, 200), key=lambda move: move[1])[0].position
+    new = _described(model, points, kinds, design.criterion, over, design.method)
     new = replace(new, details=design.details | new.details)
     return _bounded(model, new, design.bound, design.details.get("bound_covers", "estimated"))
+
+
+def _on_nodes(model: Model, name: str, over: str) -> Criterion:
+    """The criterion with each instrument's nodes as candidates."""
+    criterion, existing = (
+        Criterion.of(model, name, over, interpolable=True),
+        model.candidates.existing,
+    )
+    if criterion.is_correlated:
+        raise InputError(WEIGHTS_NEED_INDEPENDENCE)
+    return criterion.restricted(np.flatnonzero(~existing)) if existing.any() else criterion
 
 
 def _bounded(model: Model, design: Design, bound: float | None, scope: str) -> Design:
@@ -168,88 +184,6 @@ def _budgets(candidates: Candidates, budget: int | None) -> tuple[int, Array]:
     most = min(most, int(quotas.sum()))
     limits.at_most("budget", most, limits.FREE_SENSORS, "use weights")
     return most, quotas
-
-
-@dataclass(frozen=True, eq=False)
-class _Search:
-    landscape: Landscape
-    starts: Starts
-    bound: float
-    rng: np.random.Generator
-    deadline: Deadline
-
-    def _value(self, start: Start) -> float:
-        return replace(self.landscape, kinds=start.kinds)(start.found)[0]
-
-    def tightened(self, start: Start) -> float:
-        """The bound, which a design that is about as good as the convex one may raise."""
-        landscape, ones = replace(self.landscape, kinds=start.kinds), np.ones(len(start.kinds))
-        if self._value(start) > self.bound + 1e-2 * landscape.worth(start.found):
-            return self.bound
-        return max(self.bound, tangent_bound(landscape, start.found, ones, self.starts.choices))
-
-    def _polished(self, start: Start, share: float, deadline: Deadline, flow: Flow | None) -> Start:
-        """A local minimum, to about this `share` of the sensors' worth."""
-        exact, found = replace(self.landscape, kinds=start.kinds), start.found
-        region, worth = replace(self.starts.region, kinds=start.kinds), exact.worth(start.found)
-        # A worst case has corners, so it is approached through ever sharper smooth ones.
-        widths = np.geomspace(0.03, 100 * share, 1 + 3 * (share < ROUGH))
-        for width in widths if exact.criterion.sharpness else widths[:1]:
-            smooth = exact.smoothed(width * worth)
-            energy = smooth if flow is None else Particles(flow).energy(smooth, len(start.kinds), 1)
-            found = polish(energy, region, found, share * worth, self.rng, deadline)[0]
-        return Start(found, start.kinds)
-
-    def _finished(self, trials: list[Start], flow: Flow | None = None) -> Start:
-        if all(len(start.kinds) < self.starts.choices.budget for start in trials):
-            trials = [*trials, self.starts.packed()]
-        best = min(trials, key=lambda start: (-len(start.kinds), self._value(start)))
-        return self._polished(best, FINE, self.deadline, flow) if not flow or flow.polish else best
-
-    def by_descent(self, weights: Array, has_prior: bool) -> Start:
-        trials = []
-        for start in self._trials(weights, has_prior):
-            if len(start.kinds):
-                trials.append(start := self._polished(start, ROUGH, self.deadline.share(0.2), None))
-                if (value := self._value(start)) - self.tightened(start) <= 1e-9 * abs(value):
-                    break
-        return self._finished(trials)
-
-    def _trials(self, weights: Array, has_prior: bool) -> Iterator[Start]:
-        """The convex design's `weights` rounded, the best designs on the nodes, and random ones."""
-        starts, criterion = self.starts, self.landscape.criterion
-        if weights.any():
-            yield starts.gathered(starts.places, weights, starts.kinds, starts.shared_out(weights))
-        if len(starts.places) < len(criterion):
-            criterion = criterion.restricted(starts.choices.sites)
-        yield from starts.on_nodes(
-            criterion.sketched() if has_prior else criterion, self.rng, self.deadline
-        )
-        for _ in range(RANDOM_STARTS):
-            if not self.deadline.passed:
-                yield starts.random(self.rng)
-
-    def by_flow(self, flow: Flow, weights: Array) -> tuple[Start, Array]:
-        """The sensors, and the particles at each step."""
-        starts, criterion, kinds = (
-            self.starts,
-            self.landscape.criterion,
-            self.starts.shared_out(weights),
-        )
-        spread = np.bincount(starts.choices.sites, weights, len(criterion))
-        gains = -criterion.value_and_gradient(spread)[1][starts.choices.sites]
-        # A particle that reads nothing, as on a Dirichlet boundary, would never move.
-        live, worth = starts.places[gains >= 1e-6 * gains.max()], float(gains @ weights)
-        landscape = replace(self.landscape, kinds=kinds).smoothed(0.01 * worth)
-        path = Particles(flow).run(
-            landscape, starts.region, live, len(kinds), SETTLED * worth, self.rng,
-            self.deadline.share(0.7),
-        )  # fmt: skip
-        cloud, owners = np.vstack(path[-1]), kinds.repeat(path.shape[2])
-        start = starts.gathered(cloud, np.ones(len(cloud)), owners, kinds)
-        if flow.polish and len(start.kinds):
-            start = self._polished(start, ROUGH, self.deadline.share(0.2), flow)
-        return self._finished([start] * bool(len(start.kinds)), flow), path
 
 
 def _described(

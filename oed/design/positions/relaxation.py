@@ -119,7 +119,7 @@ class Relaxation:
                 break
             prices = np.where(binding, prices * np.clip(used, 0.3, 3), prices)
             prices = prices / prices.min() if binding.all() else np.maximum(prices, 1.0)
-        return bound, start
+        return bound, run.weights
 
     def _run(
         self, problem: Criterion, cost: WeightCost, deadline: Deadline, on: Criterion, start: Array

@@ -1,6 +1,5 @@
 """Designs that are worth polishing. Each lies in the region and keeps its sensors apart."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,8 +18,7 @@ from oed.design.subset.search import descend, fill, greedy, multistart
 from oed.geometry.cells import Located
 
 PUSHES = 120
-# With more entries in their rows than this, the sites are searched in samples.
-MANY_ENTRIES, SAMPLE, SAMPLES = 4e6, 300, 3
+SAMPLE = 250  # sites of each kind
 
 
 class Start(NamedTuple):
@@ -90,28 +88,25 @@ class Starts:
         chosen = fill(self._rules(0.0), [], rng.random(len(self.places)))
         return self.near(self.places[chosen], self.kinds[chosen])
 
-    def on_nodes(
+    def on_nodes(self, criterion: Criterion, seed: int, deadline: Deadline) -> Start:
+        """The best that a search among the sites finds; `criterion` has them as candidates."""
+        rules = self._rules(self.region.spacing)
+        first = Subset.scored(criterion, greedy(criterion, rules, [], deadline))
+        best = multistart(criterion, rules, first, deadline, patience=2, seed=seed)
+        return self._on(list(best.sensors))
+
+    def on_sample(
         self, criterion: Criterion, rng: np.random.Generator, deadline: Deadline
-    ) -> Iterator[Start]:
-        """The best that searches among the sites find; `criterion` has them as candidates."""
-        rules, size = self._rules(self.region.spacing), SAMPLE + 10 * self.choices.budget
-
-        def search(criterion: Criterion, rules: Rules, patience: int) -> list[int]:
-            first = Subset.scored(criterion, greedy(criterion, rules, [], deadline))
-            seed, share = int(rng.integers(2**31)), deadline.share(0.7)
-            return [
-                *multistart(criterion, rules, first, share, patience=patience, seed=seed).sensors
-            ]
-
-        if criterion.readings * criterion.rank <= MANY_ENTRIES or len(criterion) <= size:
-            yield self._on(search(criterion, rules, 2))
-            return
-        for _ in range(SAMPLES):
-            pool = np.sort(rng.permutation(np.flatnonzero(rules.usable))[:size])
-            found = pool[search(criterion.restricted(pool), rules.restricted(pool), 1)]
-            yield self._on([*descend(criterion, rules, found, deadline.share(0.3)).sensors])
-            if deadline.passed:
-                return
+    ) -> Start:
+        """Where swaps lead from a random design, among a random sample of the sites."""
+        rules = self._rules(self.region.spacing)
+        size = (SAMPLE + 10 * self.choices.budget) * len(self.choices.quotas)
+        pool = np.sort(rng.permutation(np.flatnonzero(rules.usable))[:size])
+        rules = rules.restricted(pool)
+        first = fill(rules, [], rng.random(len(pool)))
+        return self._on(
+            pool[[*descend(criterion.restricted(pool), rules, first, deadline).sensors]]
+        )
 
     def has_room(self) -> bool:
         return bool(self._rules(self.region.spacing).usable.any())

@@ -249,7 +249,7 @@ def _solved(
     try:
         if given:
             return [relaxed := relax(watched, rules, given)], relaxed
-        if one_of("penalty", penalty or "l-curve", ("l-curve", "budget")) == "budget":
+        if one_of("penalty", str(penalty or "l-curve"), ("l-curve", "budget")) == "budget":
             return (path := bisect_penalty(watched, rules)), path[-1]
         return (path := l_curve(watched, rules)), corner(path)
     except _OutOfTime:
