@@ -78,10 +78,11 @@ if TYPE_CHECKING:
     from oed.study.build.problem import load_problem as load_problem
     from oed.study.checking import run_check as run_check
     from oed.study.inferring import run_inference as run_inference
-    from oed.study.inferring import run_simulation as run_simulation
     from oed.study.pipeline import run as run
     from oed.study.pipeline import run_verification as run_verification
     from oed.study.result import Result as Result
+    from oed.study.simulating import run_simulation as run_simulation
+    from oed.study.starting import new_problem as new_problem
 else:
     # Editors and type checkers read the imports above, and so does this.
     _SOURCE = __loader__.get_source(__name__)

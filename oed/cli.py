@@ -49,6 +49,11 @@ def _parser() -> argparse.ArgumentParser:
         if name == "new":
             add("name", type=Path, metavar="NAME", help="the file to write is NAME.toml")
             add("--mesh", type=Path, metavar="FILE", help="fit the problem to this mesh")
+            add("--kind", help="diffusion (default), monitoring, structure or waves")
+            add("--outline", type=Path, metavar="FILE", help="GeoJSON, or a table of corners")
+            add("--crs", help="the outline's coordinate system, such as EPSG:32633")
+            add("--sensors", type=Path, metavar="FILE", help="a table of candidates")
+            add("--jacobian", type=Path, metavar="FILE", help="from another simulator")
             continue
         add("problem", type=Path, metavar="PROBLEM", help="a problem file")
         if name == "infer":
@@ -82,11 +87,13 @@ def _work(options: argparse.Namespace, world: Any) -> str:
     """Call the library, and give the text for standard output."""
     command, given = options.command, vars(options)
     if command == "new":
-        from oed.study.starting import new
-
-        return new(options, world)
-    keys = ("out", "data", "sensors", "scenario", "truth", "seed")
-    more = {key: given[key] for key in keys if key in given} | {"overrides": options.set}
+        if world is not None and world.rank:
+            return ""
+        keys = ("kind", "mesh", "outline", "crs", "sensors", "jacobian")
+        path = oed.new_problem(options.name, **{key: given[key] for key in keys})
+        return f"Wrote {path}. Edit it, then run: oed design {path}\n"
+    passed = {"out", "data", "sensors", "scenario", "truth", "seed"} & given.keys()
+    more = {key: given[key] for key in passed} | {"overrides": options.set}
     if given.get("weights") is not None:
         try:
             more["weights"] = [float(part) for part in options.weights.split(",")]

@@ -17,12 +17,15 @@ class ComputationError(RuntimeError):
 
 
 @contextmanager
-def at(place: object) -> Iterator[None]:
-    """Put `place` in front of the message of any InputError raised inside."""
+def at(place: object, within: object = None) -> Iterator[None]:
+    """Put `place` in front of the message of any InputError raised inside.
+
+    A wider place that the message starts with already is dropped, if it is named as `within`.
+    """
     try:
         yield
     except InputError as error:
-        said = str(error).removeprefix(f"{place}: ")
+        said = str(error).removeprefix(f"{within}: ").removeprefix(f"{place}: ")
         raise InputError(f"{place}: {said}") from None
 
 

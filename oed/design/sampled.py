@@ -190,7 +190,7 @@ def search(
     return best, len(every) <= _ENUMERATED and all(subset in values for subset in every)
 
 
-def _with(subset: Sequence[int], added: int) -> Subset:
+def _with(subset: Sequence[int], added: int | np.integer) -> Subset:
     return tuple(sorted([*subset, int(added)]))
 
 

@@ -64,9 +64,9 @@ def at_each(groups: Groups, count: int, work: Callable[[int], T]) -> tuple[dict[
     shares = groups.world.allgather(own if groups.comm.rank == 0 else {})
     found = dict(sorted(pair for share in shares for pair in share.items()))
     failures = {number: each for number, each in found.items() if isinstance(each, Exception)}
-    for number, error in list(failures.items())[:1]:
+    for number, first in list(failures.items())[:1]:
         said = (
-            f"{len(failures)} of {count} draws could not be solved, as draw {number + 1}: {error}"
+            f"{len(failures)} of {count} draws could not be solved, as draw {number + 1}: {first}"
         )
         if len(failures) > count / 4 or count - len(failures) < 2:
             raise ComputationError(f"{said}. Narrow the prior to where the model holds")

@@ -8,17 +8,13 @@ from oed import memory
 from oed.arrays import one_each
 from oed.errors import ComputationError, InputError, at
 from oed.progress import WRONG, log
-from oed.reduction.diagnosis import diagnose
-from oed.reduction.routes import linearize
-from oed.reduction.smoothness import warn_of_kinks
 from oed.report.result import plain
 from oed.study import publishing
 from oed.study.choosing import Chooser
 from oed.study.job import Job, claim_folder, starting
 from oed.study.read.study import Study, read_study
-from oed.study.reduce.compute import prepare
 from oed.study.reduce.request import Request
-from oed.study.reduce.scenarios import cases, in_scenario
+from oed.study.reduce.scenarios import cases, in_scenario, stored_models
 from oed.study.result import Result
 
 
@@ -45,6 +41,11 @@ def run_check(
         study = read_study(Path(problem), overrides)
         chooser = Chooser(study, job.world) if study.settings["design"] else None
         request = Request(study, None, chooser.check if chooser else lambda _: None)
+        if study.settings.from_jacobian:
+            model = next(iter(stored_models(job, request).values())).model
+            summary = publishing.about(job) | {"candidates": len(model.candidates), "linear": True}
+            text = f"{study.settings.path} is valid, with {len(model.candidates):,} candidates.\n"
+            return Result(summary, text)
         claim_folder(job, stack)
         found = [in_scenario(name, _check, *case) for name, case in cases(job, request).items()]
         estimates = [each["estimate"] for each in found]
@@ -65,6 +66,11 @@ def run_check(
 
 
 def _check(job: Job, request: Request) -> dict[str, Any]:
+    from oed.reduction.diagnosis import diagnose
+    from oed.reduction.routes import linearize
+    from oed.reduction.smoothness import warn_of_kinks
+    from oed.study.reduce.compute import prepare
+
     settings, (built, workers) = request.study.settings, prepare(job, request.study)
     problem, weights = built.problem, settings["goal"].get("weights")
     request.check(problem.candidates)

@@ -127,7 +127,7 @@ def over_draws(
     """
     settings, table = request.study.settings, request.study.settings["design"]
     nonlinear, seed = nonlinear_of(settings), table.get("seed", 0)
-    count, failures = table.get("samples", SAMPLES[nonlinear]), []
+    count, failures = table.get("samples", SAMPLES[nonlinear]), list[int]()
 
     def each(purpose: int) -> list[Any]:
         with job.timing("draws"):
@@ -259,7 +259,7 @@ def linearisation_error(
     job: Job, request: Request, score: Callable[[ReducedModel, Any], Design]
 ) -> tuple[float, str]:
     """The largest relative change from one linearisation to many, and what changes so."""
-    changes = []
+    changes: list[tuple[Any, str]] = []
     for case in _cases(job, request)[0].values():
         problem, point = case.problem, case.problem.mean
         if not problem.has_prior:
@@ -290,11 +290,11 @@ def _curvature_of_goal(case: _Case, central: ReducedModel) -> tuple[float, str]:
         ends = draw(number), 2 * case.problem.mean - draw(number)
         return np.mean([goal_only.outputs(end)[1] for end in ends], axis=0)
 
-    means = np.mean(list(at_each(case.groups, CHECKING_DRAWS, both_ways)[0].values()), axis=0)
-    std = oed.evaluate(
+    means: Any = np.mean(list(at_each(case.groups, CHECKING_DRAWS, both_ways)[0].values()), axis=0)
+    std: Any = oed.evaluate(
         replace(central, candidates=replace(central.candidates, existing=np.zeros(0, bool))), []
     ).goal_std
-    shift = np.maximum(np.abs(means - central.target.mean) - 1e-9 * np.abs(means), 0)
+    shift = np.maximum(np.abs(means - central.goal_mean()) - 1e-9 * np.abs(means), 0)
     if central.target.kind == "points":
         shift, std = (np.linalg.norm(each, keepdims=True) for each in (shift, std))
     size = min(float((shift / np.maximum(std, 1e-150)).max()), 1e6)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from oed.candidates import Readings
 from oed.design.result import Design, meets
+from oed.errors import InputError
 from oed.progress import WRONG, collecting, log
 from oed.report.content import Content, Modes
 from oed.report.result import result_of
@@ -97,9 +98,17 @@ def run_verification(
     return _run("verify", problem, overrides, out, data, sensors, weights, report, "full", comm)
 
 
-def read_data(study: Study, data: str | Path | Readings | None) -> Sheet | Readings | None:
+def need_weak_form(study: Study, why: str) -> None:
+    if study.settings.from_jacobian:
+        raise InputError(f"{study.settings.path}: the model is a Jacobian, so {why}")
+
+
+def read_data(study: Study, data: str | Path | Readings | None) -> Sheet | Readings | Path | None:
     if isinstance(data, str | Path):
-        return read_sheet(Path(data), study.settings["model"].get("time_step"), study.settings)
+        if study.settings.from_jacobian:
+            return Path(data)
+        step = study.settings["model"].get("time_step")
+        return read_sheet(Path(data), step, study.settings, study.sites)
     return data
 
 
@@ -131,6 +140,10 @@ def _run(
 ) -> Result:
     with starting(command, out, comm) as (job, stack):
         study = read_study(Path(problem), overrides, designing=sensors is None)
+        if check == "full":
+            need_weak_form(
+                study, "no finer model can be made; refine in that simulator, and compare"
+            )
         method: Chooser | Scorer = (
             Chooser(study, job.world, job.folder / "search.npz")
             if sensors is None
@@ -142,8 +155,11 @@ def _run(
         claim_folder(job, stack)
         is_linearised = nonlinear_of(study.settings) == "linearised"
         answer = (_answer if is_linearised else _answer_over_draws)(job, request, method)
-        accuracy = verification.verify(job, request, method, answer.design, answer.parts, check)
-        more = answer.findings | {"accuracy": accuracy}
+        more = dict(answer.findings)
+        if not study.settings.from_jacobian:
+            more["accuracy"] = verification.verify(
+                job, request, method, answer.design, answer.parts, check
+            )
         content = _content(job, request, method, answer, more)
         given = [Path(sensors)] if isinstance(sensors, str | Path) else []
         write = partial(
@@ -227,7 +243,7 @@ def _content(
     return Content(
         result,
         stored.scene,
-        {"unknown": stored.point},
+        {"unknown": stored.point} if len(stored.point) else {},
         publishing.inputs_of(request.study, request.data),
         model=model,
         design=design,

@@ -32,7 +32,10 @@ def about(job: Job) -> dict[str, Any]:
 
 def inputs_of(study: Study, data: Any) -> dict[str, Any]:
     """What a report says of where its result came from."""
-    paths = [study.settings.path, *filter(None, [getattr(data, "path", None)])]
+    paths = [
+        study.settings.path,
+        *filter(None, [data if isinstance(data, Path) else getattr(data, "path", None)]),
+    ]
     return {"files": [path.name for path in paths], "tables": study.settings.tables}
 
 

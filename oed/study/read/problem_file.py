@@ -9,6 +9,7 @@ from typing import Any
 from oed import limits
 from oed.errors import InputError, at, brief
 from oed.study.read import consistency, scenarios, schema
+from oed.study.read.jacobian import jacobian_settings, names_a_jacobian
 from oed.study.read.settings import Settings
 from oed.text import read_text
 
@@ -26,26 +27,31 @@ def read_tables(path: Path, overrides: Sequence[str] = ()) -> tuple[Path, dict[s
 
 
 def read_settings(path: Path, tables: dict[str, Any]) -> Settings:
+    """Check the tables as TOML gives them, but for the scenarios."""
+    shared = _without_scenarios(tables)
+    if names_a_jacobian(shared):
+        return jacobian_settings(path, shared)
     with at(path):
-        settings = Settings(path, schema.problem_file("", tables))
+        settings = Settings(path, schema.problem_file("", shared))
         consistency.check(settings)
     return settings
 
 
+def _without_scenarios(tables: dict[str, Any]) -> dict[str, Any]:
+    return {key: table for key, table in tables.items() if key.strip().lower() != "scenarios"}
+
+
 def read_scenarios(base: Settings, tables: dict[str, Any]) -> dict[str, tuple[float, Settings]]:
     """The probability and the settings of each."""
-    shared = {key: table for key, table in tables.items() if key.strip().lower() != "scenarios"}
-    stated, found = {}, {}
+    shared, stated, found = _without_scenarios(tables), {}, {}
     with at(base.path):
-        for name, scenario in base["scenarios"].items():
-            with at(f"scenarios.{name}"):
-                stated[name], changes = scenarios.changes_of(scenario)
-                own = Settings(
-                    base.path, schema.problem_file("", scenarios.merged(shared, changes))
-                )
-                consistency.check(own)
-                scenarios.check_against(base, own, consistency.names_used(own))
-                found[name] = own
+        for key in tables.keys() - shared.keys():
+            for name, scenario in schema.scenarios("scenarios", tables[key]).items():
+                with at(f"scenarios.{name}", within=base.path):
+                    stated[name], changes = scenarios.changes_of(scenario)
+                    found[name] = own = read_settings(base.path, scenarios.merged(shared, changes))
+                    if not own.from_jacobian:
+                        scenarios.check_against(base, own, consistency.names_used(own))
         shares = scenarios.probabilities(stated) if stated else {}
     return {name: (shares[name], own) for name, own in found.items()}
 

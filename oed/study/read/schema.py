@@ -297,6 +297,7 @@ def _experiment(name: str, value: Any) -> Any:
     return {"coefficients": _coefficients(name, value)}
 
 
+scenarios = _named(typed(dict, "a table"))
 problem_file = table(
     {
         **_SIMPLE,
@@ -305,7 +306,7 @@ problem_file = table(
         "unknowns": _named(table(ENTRIES["unknowns"], "prior"), _VARIABLE_NAMES),
         "instruments": _named(table(ENTRIES["instruments"])),
         "experiments": _named(_experiment),
-        "scenarios": _named(typed(dict, "a table")),
+        "scenarios": scenarios,
     },
     *("mesh", "model"),
     homes=TABLES,

@@ -89,6 +89,11 @@ class Settings:
         return 2 if f"{state}_tt" in self.in_residual else int(f"{state}_t" in self.in_residual)
 
     @property
+    def from_jacobian(self) -> bool:
+        """Whether the model is another simulator's Jacobian, and no weak form."""
+        return "jacobian" in self["model"]
+
+    @property
     def transient(self) -> bool:
         return any(map(self.order_of, self.states))
 

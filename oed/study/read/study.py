@@ -10,7 +10,8 @@ import numpy as np
 from oed.arrays import Array, one_each
 from oed.candidates import Candidates, NoiseCorrelation
 from oed.candidates.places import followed_by, grouped
-from oed.errors import InputError, at, brief, suggest
+from oed.errors import InputError, at, brief, one_of, suggest
+from oed.progress import log
 from oed.study.read.consistency import SOURCES
 from oed.study.read.expressions import on_coordinates
 from oed.study.read.problem_file import read_scenarios, read_settings, read_tables
@@ -149,6 +150,12 @@ def read_study(path: Path, overrides: Sequence[str] = (), designing: bool = True
 def study_of(path: Path, tables: Table, designing: bool) -> Study:
     """From the tables of the file at `path`, as TOML gives them."""
     settings = read_settings(path, tables)
+    if settings.from_jacobian:
+        plain = Study(settings, {"": None}, None, False)
+        others = read_scenarios(settings, tables).items()
+        return replace(
+            plain, scenarios={n: (p, replace(plain, settings=s)) for n, (p, s) in others}
+        )
     with at(path):
         positions = settings["design"].get("kind") == "positions"
         listed = [
@@ -180,3 +187,17 @@ def study_of(path: Path, tables: Table, designing: bool) -> Study:
         for name, (p, own) in read_scenarios(settings, tables).items()
     }
     return replace(study, scenarios=scenarios)
+
+
+def study_in(path: Path, overrides: Sequence[str], scenario: str | None) -> Study:
+    """The study under which readings are taken: the file's own, or one of its scenarios."""
+    study = read_study(path, overrides, designing=False)
+    if scenario is not None:
+        with at(study.settings.path):
+            return study.scenarios[one_of("the scenario", scenario, study.scenarios)][1]
+    if study.scenarios:
+        log.warning(
+            f"{study.settings.path} has scenarios, and its own tables are used; name the one that "
+            "held with --scenario"
+        )
+    return study

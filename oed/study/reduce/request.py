@@ -20,14 +20,14 @@ class Request:
     """A study to reduce.
 
     Attributes:
-        data: readings that were taken already.
+        data: readings that were taken already: a `Sheet`, `Readings`, or beside a Jacobian a path.
         check: refuses candidates that the design's rules do not fit, before any solve.
         trial: gives the design on which a growing low-rank model must meet the tolerance.
         with_fields: whether to keep what pictures of the unknown need.
     """
 
     study: Study
-    data: Sheet | Readings | None
+    data: Any
     check: Callable[[Candidates], Any]
     trial: Callable[[ReducedModel, Any], Design] | None = None
     with_fields: bool = True
@@ -49,7 +49,7 @@ class Request:
             return self.data.readings(
                 candidates, plane, not self.study.free or any(candidates.existing)
             )
-        return self.data
+        return self.data if isinstance(self.data, Readings) else None
 
     def can_add(self, readings: Readings, reduced: ReducedModel) -> bool:
         """Whether a model made without the readings is all that counting them needs."""

@@ -51,7 +51,7 @@ def reduced_models(job: Job, request: Request, known: Mapping[str, Reduced]) -> 
 def in_scenario(name: str, work: Any, job: Job, request: Request) -> Any:
     if not name:
         return work(job, request)
-    with at(request.study.settings.path), at(f"scenarios.{name}"):
+    with at(path := request.study.settings.path), at(f"scenarios.{name}", within=path):
         return work(job, request)
 
 
