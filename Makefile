@@ -16,7 +16,7 @@ endif
 	touch $@
 
 demo: install
-	$(BIN)/oed design demos/buildings/problem.toml
+	$(BIN)/oed verify demos/buildings/problem.toml
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile

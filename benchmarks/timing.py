@@ -11,19 +11,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).parents[1]
-BUILDINGS = ROOT / "demos/buildings/problem.toml"
+BUILDINGS = ROOT / "demos/buildings/reference.toml"
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 ONE_THREAD.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled already
 
 
 class Timed(NamedTuple):
     seconds: float
+    cpu: float
     gigabytes: float
     result: dict[str, Any]
 
 
 def timed(line: Sequence[object]) -> Timed:
-    """Wall time and peak memory of a command that prints JSON."""
+    """Wall time, CPU time and peak memory of a command that prints JSON."""
     began = time.perf_counter()
     with subprocess.Popen(list(map(str, line)), stdout=subprocess.PIPE, env=ONE_THREAD) as process:
         assert process.stdout is not None
@@ -32,12 +33,17 @@ def timed(line: Sequence[object]) -> Timed:
     if status:
         sys.exit(f"failed: {line}")
     seconds = time.perf_counter() - began
-    return Timed(seconds, usage.ru_maxrss / 2**20, json.loads(output[output.index(b"{") :]))
+    return Timed(
+        seconds,
+        usage.ru_utime + usage.ru_stime,
+        usage.ru_maxrss / 2**20,
+        json.loads(output[output.index(b"{") :]),
+    )
 
 
 def oed(
     *settings: str,
-    command: Sequence[object] = ("design", BUILDINGS),
+    command: Sequence[object] = ("design", BUILDINGS, "--no-verify"),
     ranks: int = 1,
     out: Path | None = None,
 ) -> Timed:

@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from oed.progress import log
 
 _FLAGS = ("-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 _IDENTIFYING = ("vendor_id", "model", "flags", "Features", "CPU implementer", "CPU part", "cpu")
+_WHOLE = int, np.integer, np.bool_
 _SECONDS_TO_COMPILE = 120
 
 
@@ -35,20 +37,24 @@ class Library:
         self._functions = ctypes.CDLL(str(path))
 
     def __getattr__(self, name: str) -> Any:
-        function = getattr(self._functions, name)
+        setattr(self, name, call := self.bound(name))
+        return call
+
+    def bound(self, name: str, *first: Any) -> Callable[..., int]:
+        """A function with its `first` arguments given, which then cost nothing in each call."""
+        function, fixed = getattr(self._functions, name), [*map(_in_c, first)]
         function.restype = ctypes.c_int64
 
-        def call(*arguments: Any) -> int:
-            return function(*map(_in_c, arguments))
+        def call(*rest: Any, _alive: Any = first) -> int:
+            return int(function(*fixed, *map(_in_c, rest)))
 
-        setattr(self, name, call)
         return call
 
 
 def _in_c(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.__array_interface__["data"][0])
-    if isinstance(value, int | np.integer | np.bool_):
+        return ctypes.c_void_p(value.ctypes.data)
+    if isinstance(value, _WHOLE):
         return ctypes.c_int64(int(value))
     return ctypes.c_double(value) if isinstance(value, float) else value
 

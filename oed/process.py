@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,7 @@ from oed.errors import InputError
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 # Launchers say here how many ranks they started. An mpiexec may itself run inside a step of Slurm.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_laps: list[float] = []
 
 
 def launched_ranks() -> int:
@@ -45,6 +47,7 @@ def prepare_library() -> None:
 
 def prepare_command() -> None:
     """What the command does before it loads any library."""
+    _laps[:] = [time.process_time()]
     limit_threads()
     # PETSc would answer SIGTERM with a page about a crash.
     if "-no_signal_handler" not in (petsc := os.environ.get("PETSC_OPTIONS", "")):
@@ -55,6 +58,14 @@ def prepare_command() -> None:
         mallopt(mmap_max, 0)
         mallopt(trim_threshold, 2**30)
     gc.set_threshold(100_000)  # loading the libraries makes many objects, and no garbage
+
+
+def lap() -> float:
+    """CPU seconds since the command began or this was last asked. In a script it is zero."""
+    if not _laps:
+        return 0.0
+    before, _laps[0] = _laps[0], time.process_time()
+    return _laps[0] - before
 
 
 def world() -> Any:

@@ -153,6 +153,37 @@ void residual_sizes(int64_t rows, const int32_t *start, const int32_t *column, c
   KEEP_TINY;
 }
 
+/* out = keep x + weight (b - matrix x), with a weight for each row. `x` may be NULL for zero. */
+void relax(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
+           int64_t width, double keep, const double *weight, const double *x, const double *b,
+           double *restrict out) {
+  Rows matrix = {start, column, entry};
+  for (int64_t i = 0, at = 0; i < rows; i++, at += width) {
+    if (x) row_times(SET, matrix, i, x, out + at, width);
+    if (x) for (int64_t c = at; c < at + width; c++) out[c] = keep * x[c] + weight[i] * (b[c] - out[c]);
+    else for (int64_t c = at; c < at + width; c++) out[c] = weight[i] * b[c];
+  }
+}
+
+/* out = x + a y + b z, with a number in `a` and in `b` for each column. `out` may be an operand. */
+void combine(int64_t rows, int64_t width, double *out, const double *x, const double *a,
+             const double *y, const double *b, const double *z) {
+  for (int64_t at = 0; at < rows * width; at += width)
+    _Pragma("GCC ivdep") for (int64_t c = 0; c < width; c++)
+      out[at + c] = x[at + c] + a[c] * y[at + c] + b[c] * z[at + c];
+}
+
+/* For each column x'y, y'y and the weighted 1-norm of y, in three rows of `sums`, which are zero. */
+void column_sums(int64_t rows, int64_t width, const double *x, const double *y, const double *weight,
+                 double *restrict sums) {
+  for (int64_t i = 0; i < rows; i++, x += width, y += width)
+    for (int64_t c = 0; c < width; c++) {
+      sums[c] += x[c] * y[c];
+      sums[width + c] += y[c] * y[c];
+      sums[2 * width + c] += weight[i] * fabs(y[c]);
+    }
+}
+
 /* The factors L D U are a sequence of panels, as supernodes.c makes them. */
 typedef struct {
   int64_t rows, pivots, below, inverse, entries;

@@ -2,6 +2,7 @@
 
 import weakref
 import zlib
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,9 @@ PANEL = 32  # pivots that are eliminated together
 _EACH_SUPERNODE, _EACH_ROW = 16.0, 3.0
 
 _known: "weakref.WeakValueDictionary[Any, Elimination]" = weakref.WeakValueDictionary()
+# A small model may be solved thousands of times, so its analysis outlives its factors.
+_SMALL = 100_000
+_recent: "deque[Elimination]" = deque(maxlen=4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +45,12 @@ class Elimination:
     def of(cls, matrix: Rows, transpose: Rows) -> "Elimination":
         """Matrices with the same pattern share one, as a model and its prior often do."""
         weak = _weak_diagonal(matrix)
-        key = matrix.size, *(zlib.crc32(part) for part in (*matrix[:2], weak))
-        pattern = _symmetric_pattern(matrix, transpose)
+        key = matrix.size, *(zlib.crc32(part) for part in (matrix.starts, matrix.columns, weak))
         if (found := _known.get(key)) is None:
+            pattern = _symmetric_pattern(matrix, transpose)
             found = _known[key] = _fronts(pattern, *_tree(pattern, _order(pattern, weak)))
+        if matrix.size < _SMALL:
+            _recent.append(found)
         return found
 
     @property
@@ -54,17 +60,16 @@ class Elimination:
 
 def _weak_diagonal(matrix: Rows) -> Array:
     """Which rows have no pivot until others are eliminated, such as those of a pressure."""
-    square = sparse.csr_array(matrix[::-1], shape=(matrix.size,) * 2)
-    return square.diagonal() == 0
+    return matrix.as_scipy().diagonal() == 0
 
 
 def _symmetric_pattern(matrix: Rows, transpose: Rows) -> Rows:
-    if all(np.array_equal(a, b) for a, b in zip(matrix[:2], transpose[:2], strict=True)):
+    if all(map(np.array_equal, (matrix.starts, matrix.columns), transpose)):
         return matrix
     ones, shape = np.ones(len(matrix.entries)), (matrix.size,) * 2
     a, b = (sparse.csr_array((ones, m.columns, m.starts), shape) for m in (matrix, transpose))
     both = a + b
-    return Rows.of(both.indptr, both.indices, both.data)
+    return Rows(both.indptr, both.indices, both.data)
 
 
 def _order(pattern: Rows, weak: Array) -> Array:
@@ -73,10 +78,10 @@ def _order(pattern: Rows, weak: Array) -> Array:
     covers, covered = np.zeros(len(pattern.columns), bool), np.zeros(size, bool)
     by_degree = np.argsort(-degrees, kind="stable").astype(np.int32)
     kernel("supernodes").find_covers(
-        size, *pattern[:2], by_degree, covers, covered, np.empty(size, np.int32)
+        size, pattern.starts, pattern.columns, by_degree, covers, covered, np.empty(size, np.int32)
     )
     vertices, steps = np.flatnonzero(~covered), np.full(size, size)
-    graph = sparse.csr_array(pattern[::-1], shape=(size, size))[vertices][:, vertices]
+    graph = pattern.as_scipy()[vertices][:, vertices]
     steps[vertices[_dissection(graph)]] = np.arange(len(vertices))
     entries = np.flatnonzero(covers)
     covering = np.searchsorted(pattern.starts, entries, side="right") - 1
@@ -105,7 +110,7 @@ def _inverse(order: Array) -> Array:
 def _tree(pattern: Rows, order: Array) -> tuple[Array, Array, Array]:
     parent, below, work = np.empty((3, len(order)), np.int32)
     kernel("supernodes").elimination_tree(
-        len(order), *pattern[:2], order, _inverse(order), parent, below, work
+        len(order), pattern.starts, pattern.columns, order, _inverse(order), parent, below, work
     )
     return order, parent, below
 
@@ -123,7 +128,16 @@ def _fronts(pattern: Rows, order: Array, parent: Array, below: Array) -> Elimina
     begin, parents = _offsets(pivots + below[leaders]), front_of[parent[leaders]]
     rows = np.empty(begin[-1], np.int32)
     compiled.list_fronts(
-        size, *pattern[:2], order[steps], len(leaders), first, begin, parents, rows, work
+        size,
+        pattern.starts,
+        pattern.columns,
+        order[steps],
+        len(leaders),
+        first,
+        begin,
+        parents,
+        rows,
+        work,
     )
     return Elimination(first, begin, parents, rows, _panels(pivots, begin))
 

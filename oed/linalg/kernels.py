@@ -1,10 +1,12 @@
 """The compiled kernels, and the arrays that they work on."""
 
 import functools
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from oed import native
 from oed.arrays import Array
@@ -12,20 +14,43 @@ from oed.arrays import Array
 _CACHE_LINE = 64
 
 
-class Rows(NamedTuple):
+class Rows:
     """A matrix in compressed sparse rows, with 32-bit indices."""
 
-    starts: Array
-    columns: Array
-    entries: Array
+    def __init__(self, starts: Array, columns: Array, entries: Array) -> None:
+        self.starts, self.columns = np.asarray(starts, np.int32), np.asarray(columns, np.int32)
+        self.entries, self.size = entries, len(starts) - 1
 
-    @classmethod
-    def of(cls, starts: Array, columns: Array, entries: Array) -> "Rows":
-        return cls(np.asarray(starts, np.int32), np.asarray(columns, np.int32), entries)
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.starts, self.columns, self.entries))
 
-    @property
-    def size(self) -> int:
-        return len(self.starts) - 1
+    def as_scipy(self) -> Any:
+        """A view, if the matrix is square."""
+        return sparse.csr_array((self.entries, self.columns, self.starts), (self.size,) * 2)
+
+    @functools.cached_property
+    def _product(self) -> Any:
+        return kernel("blocks").bound("product", self.size, *self)
+
+    @functools.cached_property
+    def _residual_sizes(self) -> Any:
+        return kernel("blocks").bound("residual_sizes", self.size, *self)
+
+    def times(self, block: Array, plus: Array | None = None) -> Array:
+        """matrix @ block + plus, as a row-major block."""
+        block = row_major(block)
+        result = empty_block(self.size, block.shape[1])
+        if plus is not None:
+            plus = row_major(plus)
+            assert plus.shape == result.shape
+        self._product(block.shape[1], block, plus, result)
+        return result
+
+    def residual_sizes(self, solutions: Array, loads: Array) -> Array:
+        """(3, width): 1-norms of the residuals, loads and solutions, with each row scaled to 1."""
+        sizes = np.zeros((4, loads.shape[1]))
+        self._residual_sizes(loads.shape[1], solutions, loads, sizes)
+        return sizes[:3]
 
     def transposed(self, columns: int) -> "Rows":
         """The transpose of a matrix with so many `columns`."""
@@ -95,21 +120,3 @@ def _exchanged(block: Array, rows: Array, columns: Array, into_block: bool) -> b
     rows, stride = np.ascontiguousarray(rows, np.int64), columns.strides[1] // 8
     kernel("blocks").exchange(len(rows), rows, block.shape[1], block, columns, stride, into_block)
     return True
-
-
-def product(matrix: Rows, block: Array, plus: Array | None = None) -> Array:
-    """matrix @ block + plus, as a row-major block."""
-    block = row_major(block)
-    result = empty_block(matrix.size, block.shape[1])
-    if plus is not None:
-        plus = row_major(plus)
-        assert plus.shape == result.shape
-    kernel("blocks").product(matrix.size, *matrix, block.shape[1], block, plus, result)
-    return result
-
-
-def residual_sizes(matrix: Rows, solutions: Array, loads: Array) -> Array:
-    """(3, width): the 1-norms of the residuals, loads and solutions, with each row scaled to 1."""
-    sizes = np.zeros((4, loads.shape[1]))
-    kernel("blocks").residual_sizes(matrix.size, *matrix, loads.shape[1], solutions, loads, sizes)
-    return sizes[:3]

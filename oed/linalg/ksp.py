@@ -12,6 +12,7 @@ from oed.arrays import Array
 from oed.errors import ComputationError, InputError
 from oed.linalg.kernels import column_major
 from oed.linalg.matrices import Matrix, dense, vector
+from oed.linalg.multigrid import Multigrid
 from oed.linalg.residuals import Residuals
 
 Options = Mapping[str, Any]
@@ -68,6 +69,7 @@ class Ksp:
         self._ksp: Any = None
         self._mirror: Ksp | None = None
         self._residuals: dict[bool, Residuals] = {}
+        self._cycles: dict[bool, Multigrid | None] = {}
 
     def set_up(self) -> bool:
         """Prepare for the matrix's present entries, and say whether that worked."""
@@ -121,6 +123,8 @@ class Ksp:
 
     def solve(self, loads: Array, transposed: bool) -> Array:
         self.failure = None
+        if (found := self._by_blocks(loads, transposed)) is not None:
+            return found
         if transposed and not (self.exact and self._mumps):  # not every other has a transpose
             result = self._mirrored().solve(loads, False)
             self.failure = self._mirrored().failure
@@ -131,6 +135,19 @@ class Ksp:
             return self._iterate(loads)
         except PETSc.Error as error:
             raise self._refusal(error) from None
+
+    def _by_blocks(self, loads: Array, transposed: bool) -> Array | None:
+        """Plain multigrid on one rank works on whole blocks, for as long as that converges."""
+        plain = all(key == "pc_type" or key.startswith("pc_gamg") for key in self._given)
+        if not (plain and self._given.get("pc_type") == "gamg" and self.matrix.compiled):
+            return None
+        if transposed not in self._cycles:
+            self._cycles[transposed] = Multigrid.of(self._ksp.getPC(), self.matrix, transposed)
+        if (cycle := self._cycles[transposed]) is None:
+            return None
+        if (found := cycle.solve(loads)) is None:
+            self._cycles[transposed] = None
+        return found
 
     def _mirrored(self) -> "Ksp":
         if self._mirror is None:
@@ -166,8 +183,7 @@ class Ksp:
 
     def _measure(self, transposed: bool) -> Residuals:
         if transposed not in self._residuals:
-            matrix = self.matrix.transpose() if transposed else self.matrix
-            self._residuals[transposed] = Residuals(matrix, self._fields)
+            self._residuals[transposed] = Residuals(self.matrix, self._fields, transposed)
         return self._residuals[transposed]
 
     def sizes(self, solutions: Array, loads: Array, transposed: bool) -> Array:
@@ -176,7 +192,7 @@ class Ksp:
     def _forget_entries(self) -> None:
         if self._mirror is not None:
             self._mirror.destroy()
-        self._mirror, self._residuals = None, {}
+        self._mirror, self._residuals, self._cycles = None, {}, {}
 
     def destroy(self) -> None:
         self._forget_entries()

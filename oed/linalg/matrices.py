@@ -100,7 +100,13 @@ class Matrix:
         """The matrix, or its transpose, as the compiled kernels take it."""
         if transposed:
             return self._derived("columns", lambda: self.rows().transposed(self.mat.getSize()[1]))
-        return self._derived("rows", lambda: Rows.of(*self.mat.getValuesCSR()))
+        return self._derived("rows", lambda: Rows(*self.mat.getValuesCSR()))
+
+    def own_rows(self) -> tuple[Array, ...]:
+        """This rank's rows: where each starts, the columns, and the entries."""
+        if self.compiled and PETSc.IntType == np.int32:
+            return tuple(self.rows())
+        return tuple(self.mat.getValuesCSR())
 
     def __matmul__(self, block: Array) -> Array:
         return self.times(block)
@@ -112,7 +118,7 @@ class Matrix:
             return product if plus is None else np.add(product, plus, out=product)
         if len(block) != self.shape[not transposed]:
             raise ValueError(f"a matrix of shape {self.shape} cannot act on {len(block)} rows")
-        product = kernels.product(self.rows(transposed), block, plus)
+        product = self.rows(transposed).times(block, plus)
         return product if block.ndim == 2 else product[:, 0]
 
     @cached_property

@@ -20,28 +20,29 @@ class Residuals:
         alone: the rows that hold one entry, such as those of fixed values. They count as a field.
     """
 
-    def __init__(self, matrix: Matrix, fields: Array | None) -> None:
-        mat, self._matrix = matrix.mat, matrix
-        self._comm = mat.comm.tompi4py()
-        starts, columns, entries = mat.getValuesCSR()
-        scale = row_sums(starts, np.abs(entries))
+    def __init__(self, matrix: Matrix, fields: Array | None, transposed: bool) -> None:
+        self._matrix, self._transposed = matrix, transposed
+        self._comm, (starts, columns, entries) = matrix.mat.comm.tompi4py(), matrix.own_rows()
+        sizes, comm = matrix.mat.getSizes(), matrix.mat.comm
+        absolute = PETSc.Mat().createAIJ(sizes, csr=(starts, columns, np.abs(entries)), comm=comm)
+
+        def times(values: Array, transposed: bool) -> Array:
+            result = np.empty(len(values))
+            with vector(values, sizes[0], comm) as x, vector(result, sizes[0], comm) as y:
+                (absolute.multTranspose if transposed else absolute.mult)(x, y)
+            return result
+
+        scale = times(np.ones(len(starts) - 1), transposed)
         self.alone = (scale == np.abs(matrix.diagonal())) & (scale > 0)
         labels = np.where(self.alone, 0, 1 if fields is None else 1 + fields)
         count = self._comm.allreduce(int(labels.max(initial=1)), MPI.MAX) + 1
         self._rows = (labels == np.arange(count)[:, None]) / np.where(scale > 0, scale, 1.0)
-        self._columns = np.empty_like(self._rows)
-        sizes = mat.getSizes()
-        absolute = PETSc.Mat().createAIJ(
-            sizes, csr=(starts, columns, np.abs(entries)), comm=mat.comm
-        )
-        for row, column in zip(self._rows, self._columns, strict=True):
-            with vector(row, sizes[0], mat.comm) as x, vector(column, sizes[1], mat.comm) as y:
-                absolute.multTranspose(x, y)
+        self._columns = np.array([times(row, not transposed) for row in self._rows])
         absolute.destroy()
 
     def sizes(self, solutions: Array, loads: Array) -> Array:
         """(3, fields, width): the 1-norms of b - A x, of b, and of |A| |x|."""
-        work = self._matrix @ solutions
+        work = self._matrix.times(solutions, None, self._transposed)
         work -= loads
         residual = self._rows @ np.abs(work, out=work)
         load = self._rows @ np.abs(loads, out=work)

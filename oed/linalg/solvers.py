@@ -130,7 +130,7 @@ class Solver:
 
         But a singular system has no solution for a random load, which its residual shows.
         """
-        method, (starts, _, entries) = self._method, self.matrix.mat.getValuesCSR()
+        method, (starts, _, entries) = self._method, self.matrix.own_rows()
         scale = row_sums(starts, np.abs(entries))
         scale[scale == 0] = 1.0
         rng = np.random.default_rng(self._comm.rank)

@@ -10,7 +10,7 @@ from oed import memory
 from oed.arrays import Array
 from oed.errors import ComputationError
 from oed.linalg.elimination import PANEL, Elimination
-from oed.linalg.kernels import copied, empty_block, kernel, product, residual_sizes
+from oed.linalg.kernels import Rows, copied, empty_block, kernel
 from oed.linalg.ksp import OUT_OF_MEMORY
 from oed.linalg.matrices import Matrix
 
@@ -48,6 +48,20 @@ class Supernodal:
             raise ComputationError(OUT_OF_MEMORY)
         self._lower, self._inverses = np.empty(entries), np.empty(inverses)
         self._upper = self._lower if self._symmetric else np.empty(entries)
+        plan, orders = self._plan, ((self._lower, self._upper), (self._upper, self._lower))
+        self._substitutions = [
+            kernel("blocks").bound(
+                "solve",
+                len(plan.panels) - 1,
+                plan.panels,
+                plan.rows,
+                first,
+                self._inverses,
+                last,
+                k,
+            )
+            for k, (first, last) in enumerate(orders)
+        ]
 
     def set_up(self) -> bool:
         """False if a pivot is zero. The matrix may still be regular, and need more pivoting."""
@@ -67,25 +81,23 @@ class Supernodal:
         return status != _ZERO_PIVOT
 
     def solve(self, loads: Array, transposed: bool) -> Array:
-        plan, result, width = self._plan, copied(loads), loads.shape[1]
-        lower, upper = (self._upper, self._lower) if transposed else (self._lower, self._upper)
-        kernel("blocks").solve(
-            len(plan.panels) - 1, plan.panels, plan.rows, lower, self._inverses, upper,
-            transposed, width, result, empty_block(PANEL, width),
-        )  # fmt: skip
+        result, width = copied(loads), loads.shape[1]
+        self._substitutions[transposed](width, result, empty_block(PANEL, width))
         return result
 
     def sizes(self, solutions: Array, loads: Array, transposed: bool) -> Array:
-        return residual_sizes(self._matrix.rows(transposed), solutions, loads)[:, None]
+        return self._matrix.rows(transposed).residual_sizes(solutions, loads)[:, None]
 
     def is_stable(self, solution: Array, load: Array) -> bool:
         """Whether each equation by itself is met to rounding, which holds in any units or none."""
         matrix = self._matrix.rows()
-        terms = product(matrix._replace(entries=np.abs(matrix.entries)), np.abs(solution))[:, 0]
+        terms = Rows(matrix.starts, matrix.columns, np.abs(matrix.entries)).times(np.abs(solution))[
+            :, 0
+        ]
         return bool(
             (np.abs(load - self._matrix @ solution) <= 1e-10 * (terms + np.abs(load))).all()
         )
 
     def destroy(self) -> None:
-        self._pattern, self._lower = (), np.empty(0)
+        self._pattern, self._substitutions, self._lower = (), [], np.empty(0)
         self._upper = self._inverses = self._lower

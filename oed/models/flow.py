@@ -93,7 +93,7 @@ def check_wall(mesh: Any, wall: Any) -> None:
     fine, finer = (total(ufl.dot(given, normal), degree) for degree in (17, 29))
     certain = abs(finer) - 2 * abs(finer - fine) - _ROUNDING * speed
     through = total(abs(ufl.dot(given, normal)), 29) + _ROUNDING * speed
-    excess = min(abs(net) / total(abs(flux)), certain / through)
+    excess = min(abs(net), certain) / through
     shown = finer if certain > _UNEVEN * through else net
     said = f"wall lets a net {abs(shown):.3g} flow {'out' if shown > 0 else 'in'}"
     if excess > _UNBALANCED or abs(net) > _UNBALANCED * speed:

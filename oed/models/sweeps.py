@@ -12,18 +12,21 @@ A steady model has one step. Throughout, None stands for an operator or a block 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
 from oed import limits
-from oed.arrays import Array
+from oed.arrays import Array, chunks
 from oed.errors import InputError, brief
 from oed.fem.unknowns import Unknowns
 from oed.linalg.solvers import Solver
 from oed.linalg.space import Space
+from oed.models.sources import FEW_STEPS, Convolution, RunningSum, SeparateSums, SourceHistory
 
 Increments = Mapping[int, Array] | None
+JOINT_ENTRIES = 2**22  # in a block of the adjoints of many reading times
 _LAST_STATE = np.array([[1.0, 0.0]])
 
 
@@ -85,7 +88,7 @@ class Linearization(ABC):
         self, change: Array, steps: Collection[int], increments: Increments = None
     ) -> Iterator[tuple[int, Array]]:
         """How the state moves at each of `steps`, for a block of changes of the unknown."""
-        nothing = np.zeros((self.model.state.local, change.shape[1]), order="F")
+        nothing = np.zeros((self.model.state.local, change.shape[1]))
         memory, source = [_times(operator, change) for operator in self.initial], None
         for step in range(max(steps, default=-1) + 1):
             if step:
@@ -115,59 +118,112 @@ class Linearization(ABC):
 
     def _pull(
         self,
-        last: int,
-        duals: Sequence[Any],
-        result: Array,
+        steps: range,
+        duals: list[Any],
+        result: Array | None,
         loads: Mapping[int, Array],
         increments: Increments = None,
-    ) -> Array:
-        """`result` plus the derivative of `duals` after the step `last`, and of earlier `loads`."""
-        for step in range(last, 0, -1):
+    ) -> tuple[list[Any], Any]:
+        """Go back through `steps`, taking in `loads`, and add what sources give to `result`."""
+        for step in steps:
             adjoint, duals = self._step_back(step, duals, increments)
             result = _times(_transposed(self.source(step)), adjoint, result)
             duals[0] = mixture([1, 1], [duals[0], loads.get(step - 1)])
+        return duals, result
+
+    def _finish(self, duals: Sequence[Any], result: Array | None, width: int) -> Array:
+        """Add what functionals of the first memory give."""
         for operator, dual in zip(self.initial, duals, strict=True):
             result = _times(_transposed(operator), dual, result)
-        return result
+        return np.zeros((self.model.unknown.local, width)) if result is None else result
 
-    def _begin(self, load: Array) -> tuple[list[Any], Array]:
-        nothing = np.zeros((self.model.unknown.local, load.shape[1]), order="F")
-        return [load, *[None] * (len(self.initial) - 1)], nothing
+    def _duals(self, load: Array | None) -> list[Any]:
+        return [load, *[None] * (len(self.initial) - 1)]
 
     def pull(self, loads: Mapping[int, Array], increments: Increments = None) -> Array:
         """The transpose of `push`, from functionals at some steps. Fills `increments`."""
-        return self._pull(max(loads), *self._begin(loads[max(loads)]), loads, increments)
+        load, steps = loads[max(loads)], range(max(loads), 0, -1)
+        pulled = self._pull(steps, self._duals(load), None, loads, increments)
+        return self._finish(*pulled, load.shape[1])
 
     def pull_at_each(
         self, load: Array, steps: Sequence[int], solutions: Sequence["Linearization"]
     ) -> Iterator[tuple[int, int, Array]]:
-        """`pull` of the same functionals at each of `steps`, in one sweep if the model allows.
+        """`pull` of the same functionals at each of `steps`, in as few sweeps as the model allows.
 
         All `solutions` share their steps with this one. Yields the place of a solution, the place
         of a step, and the block for the two.
         """
-        if not self.shifts or (len(steps) == 1 and len(solutions) == 1):
+        if len(steps) == len(solutions) == 1 or type(self).pull is not Linearization.pull:
             for k, solution in enumerate(solutions):
                 yield from ((k, j, solution.pull({step: load})) for j, step in enumerate(steps))
-            return
-        duals, nothing = self._begin(load)
-        regular, waiting = self.startup + 1, dict(enumerate(steps))
-        # With a steady source, all steps have gathered the same so far, and share the key None.
-        gathered: dict[tuple[int, int | None], Array] = {}
-        for lag in range(max(steps) + 1):
-            for j, step in [pair for pair in waiting.items() if pair[1] - lag < regular]:
-                del waiting[j]
-                for k, solution in enumerate(solutions):
-                    so_far = gathered.pop((k, j), gathered.get((k, None), nothing))
-                    yield k, j, solution._pull(step - lag, duals, so_far, {})
-            if not waiting:
-                return
-            adjoint, duals = self._step_back(regular, duals)
+        elif self.shifts:
+            yield from self._pull_by_lag(load, steps, solutions)
+        else:
             for k, solution in enumerate(solutions):
-                for key in [None] if solution.steady_source else waiting:
-                    source = solution.source(regular if key is None else waiting[key] - lag)
-                    so_far = gathered.get((k, key), nothing)
-                    gathered[k, key] = _times(_transposed(source), adjoint, so_far)
+                yield from ((k, *found) for found in solution._pull_together(load, steps))
+
+    def _pull_by_lag(
+        self, load: Array, steps: Sequence[int], solutions: Sequence["Linearization"]
+    ) -> Iterator[tuple[int, int, Array]]:
+        """Where all steps are alike, an adjoint depends only on how long ago the reading was."""
+        duals, regular = self._duals(load), self.startup + 1
+        waiting = sorted(enumerate(steps), key=lambda pair: -pair[1])
+        sums = [solution._source_sums(steps, load.shape[1]) for solution in solutions]
+        unfinished = []
+        for lag in range(max(steps) + 1):
+            while waiting and waiting[-1][1] - lag < regular:
+                j, step = waiting.pop()
+                for k, solution in enumerate(solutions):
+                    pulled = solution._pull(range(step - lag, 0, -1), duals, sums[k].so_far, {})
+                    if solution.steady_source:
+                        yield k, j, solution._finish(*pulled, load.shape[1])
+                    else:
+                        unfinished.append((k, j, solution._finish(*pulled, load.shape[1])))
+            if waiting:
+                adjoint, duals = self._step_back(regular, duals)
+                for each in sums:
+                    each.add(adjoint)
+        rest = [each.at_the_end() for each in sums]
+        for k, j, block in unfinished:
+            yield k, j, block + rest[k].get(steps[j], 0.0)
+
+    def _source_sums(self, steps: Sequence[int], width: int) -> Any:
+        regular, last = self.startup + 1, max(steps)
+        if self.steady_source:
+            return RunningSum(self.source, regular)
+        if len(steps) > FEW_STEPS:
+            if last not in self._histories:
+                self._histories[last] = SourceHistory.of(self.source, regular, last)
+            if (history := self._histories[last]) is not None:
+                return Convolution(history, steps, width)
+        return SeparateSums(self.source, regular, steps)
+
+    @cached_property
+    def _histories(self) -> dict[int, SourceHistory | None]:
+        return {}
+
+    def _pull_together(self, load: Array, steps: Sequence[int]) -> Iterator[tuple[int, Array]]:
+        """Readings join one sweep as it passes their steps, so that a matrix serves them all."""
+        width, latest_first = load.shape[1], np.argsort(steps)[::-1].tolist()
+        size = max(self.model.state.size, self.model.unknown.size)
+        for part in chunks(len(steps), width * size, JOINT_ENTRIES):
+            places, duals, result = latest_first[part], self._duals(None), None
+            ends = [*(steps[j] for j in places), 0]
+            for joined, (step, end) in enumerate(pairwise(ends)):
+                pairs = zip(duals, self._duals(load), strict=True)
+                duals = [_beside(old, joined * width, new, width) for old, new in pairs]
+                result = _beside(result, joined * width, None, width)
+                duals, result = self._pull(range(step, end, -1), duals, result, {})
+            whole = self._finish(duals, result, len(places) * width)
+            yield from zip(places, np.hsplit(whole, len(places)), strict=True)
+
+
+def _beside(left: Array | None, width: int, right: Array | None, more: int) -> Array | None:
+    """Blocks of these widths, side by side."""
+    if left is None:
+        return right if right is None or not width else np.pad(right, ((0, 0), (width, 0)))
+    return np.hstack([left, np.zeros((len(left), more)) if right is None else right])
 
 
 def _transposed(operator: Any) -> Any:
@@ -178,15 +234,16 @@ def _times(operator: Any, block: Array | None, plus: Array | None = None) -> Any
     """operator @ block + plus. No argument is changed."""
     if operator is None or block is None:
         return plus
-    product = operator @ block
-    if plus is not None:
-        product += plus
-    return product
+    if hasattr(operator, "times"):
+        return operator.times(block, plus)
+    return operator @ block if plus is None else operator @ block + plus
 
 
 def mixture(weights: Any, blocks: Sequence[Array | None]) -> Any:
     """The weighted sum. A lone block of weight 1 is given back as it is, without a copy."""
-    pairs = zip(weights, blocks, strict=True)
+    pairs = zip(
+        weights.tolist() if isinstance(weights, np.ndarray) else weights, blocks, strict=True
+    )
     terms = [block if w == 1 else w * block for w, block in pairs if w and block is not None]
     return sum(terms[1:], terms[0]) if terms else None
 

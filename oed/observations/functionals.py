@@ -1,14 +1,15 @@
 """Linear functionals of a model's solution, and their derivatives by the unknown."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from oed.arrays import Array
+from oed.linalg.kernels import take_rows
 from oed.linalg.matrices import Matrix
 from oed.linalg.space import Space
-from oed.models.sweeps import Linearization, Model
+from oed.models.sweeps import Linearization, Model, mixture
 
 
 class Measurement(Protocol):
@@ -65,18 +66,34 @@ class Functionals:
             groups.append([place]) if group is None else group.append(place)
         return groups
 
-    def pull_rows(self, solution: Linearization, rows: Array) -> Array:
-        """The derivative of each value of these rows, one a column, by adjoint sweeps."""
-        units, local = self.rows.units(rows), solution.model.unknown.local
-        result = np.zeros((len(rows), len(self.steps), len(self.experiments), local))
-        for group in [] if self.of_state is None else self.sharing(solution):
-            assert self.of_state is not None
+    def pull_rows(self, solution: Linearization, rows: Array, factor: Any = None) -> Array:
+        """The derivative of each value of these rows, one a column, by adjoint sweeps.
+
+        It is by the unknown or, with a `factor` of the prior, by that factor's z.
+        """
+        units = self.rows.units(rows)
+        direct = None if self.of_unknown is None else self.of_unknown.T @ units
+        space = solution.model.unknown if factor is None else factor.latent
+        result = np.empty((len(rows), self.each, space.local)) if self.each > 1 else None
+        every_row = np.arange(space.local)
+        for place, pulled in self._through_state(solution, units):
+            block = mixture([1, 1], [pulled, direct])
+            block = block if factor is None else factor.pull(block)
+            if result is None:
+                return block
+            take_rows(block, every_row, result[:, place].T)
+        assert result is not None
+        return result.reshape(len(rows) * self.each, space.local).T
+
+    def _through_state(self, solution: Linearization, units: Array) -> Iterator[tuple[int, Any]]:
+        """The derivative for each step and experiment, after its place among a row's values."""
+        if self.of_state is None:
+            yield from ((place, None) for place in range(self.each))
+            return
+        for group in self.sharing(solution):
             solved = [solution.experiment(self.experiments[place]) for place in group]
             for k, j, pulled in solved[0].pull_at_each(self.of_state.T @ units, self.steps, solved):
-                result[:, j, group[k]] = pulled.T
-        if self.of_unknown is not None:
-            result += (self.of_unknown.T @ units).T[:, None, None]
-        return result.reshape(len(rows) * self.each, local).T
+                yield j * len(self.experiments) + group[k], pulled
 
 
 class Stack:
@@ -127,7 +144,7 @@ class Jacobian:
                         steps.setdefault(step, []).append((part.of_state, slot))
 
     def _read(self, change: Array, states: Any) -> Array:
-        result = np.zeros((self.space.local, change.shape[1]), order="F")
+        result = np.zeros((self.space.local, change.shape[1]))
         for experiment, readers in self._of_state.items():
             for step, state in states(self.solution.experiment(experiment), readers):
                 for rows, slot in readers[step]:
@@ -154,14 +171,31 @@ class Jacobian:
 
     def pull(self, weights: Array) -> Array:
         """The transpose of `push`."""
-        result = np.zeros((self.solution.model.unknown.local, weights.shape[1]), order="F")
+        result: Any = None
         for rows, slots, each in self._of_unknown:
             block = weights[slots]
-            result += rows.T @ block.reshape(each, len(block) // each, block.shape[1]).sum(axis=0)
+            total = block.reshape(each, len(block) // each, block.shape[1]).sum(axis=0)
+            result = rows.T.times(total, result)
         for experiment, readers in self._of_state.items():
-            loads: dict[int, Any] = {
-                step: sum(rows.T @ weights[slot] for rows, slot in pairs)
-                for step, pairs in readers.items()
-            }
-            result += self.solution.experiment(experiment).pull(loads)
+            pulled = self.solution.experiment(experiment).pull(_Loads(readers, weights))
+            result = mixture([1, 1], [result, pulled])
         return result
+
+
+class _Loads(Mapping[int, Array]):
+    """The load of an adjoint sweep at each step, made when the sweep gets there."""
+
+    def __init__(self, readers: dict[int, list[tuple[Any, slice]]], weights: Array) -> None:
+        self._readers, self._weights = readers, weights
+
+    def __getitem__(self, step: int) -> Array:
+        load: Any = None
+        for rows, slot in self._readers[step]:
+            load = rows.T.times(self._weights[slot], load)
+        return load
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._readers)
+
+    def __len__(self) -> int:
+        return len(self._readers)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oed import limits
+from oed import memory
 from oed.arrays import Array
 from oed.design.reduced import Target
 from oed.reduction.fields import Field
@@ -24,25 +24,31 @@ class Exact:
         self.solves = forward if self.forward else adjoint
         self.columns = size if self.forward else sum(functionals.count for functionals in sets)
         self._label = None if problem.factor.euclidean else "modes"  # saved if they cost solves
-        readings, ranks = count(linearized.seen), linearized.workers.world.size
+        self.rank = size if self.forward else min(size, count(linearized.seen))
+
+    @property
+    def memory(self) -> int:
+        """Bytes on each rank, at most: a long record's rows may compress to a lower rank."""
+        linearized, problem = self.linearized, self.linearized.problem
+        readings, goal, rank = count(linearized.seen), count(linearized.goal), self.rank
+        ranks, size = linearized.workers.world.size, problem.factor.latent.size
+        modes = rank * problem.visible.unknown.size // ranks
         if self.forward:
-            self.memory = 8 * size * (3 * count(sets) + problem.visible.unknown.size // ranks)
-        else:
-            tall = (3 * readings + count(linearized.goal)) * size // ranks
-            self.memory = 8 * (tall + 4 * readings**2 + 3 * count(linearized.goal) ** 2)
+            return 8 * (3 * size * (readings + goal) + modes)
+        tall = (readings + goal + rank) * size // ranks
+        return 8 * (tall + modes + 2 * rank * (readings + rank) + 3 * goal**2)
 
     def run(self, with_field_goal: bool = True) -> Reduction:
         linearized, problem = self.linearized, self.linearized.problem
-        limits.must_fit("the exact route", self.memory, _CURE)
+        memory.must_fit("the exact route", self.memory, _CURE)
         linearized.workers.plan(self.columns, self.solves, problem.model.state.size)
         field = Field(linearized.workers, problem.visible)
         seen, target, modes, basis = (self._forward if self.forward else self._adjoint)(field)
         if target is None:
             target = Target("field", np.zeros((0, seen.shape[1])))
             if with_field_goal:
-                target = Target("field", field.norm_factor(modes))
-            if with_field_goal and basis is not None:
-                target = field.target(Latent(linearized.workers, problem.visible), basis, target.Q)
+                latent = Latent(linearized.workers, problem.visible)
+                target = field.target(latent, basis, field.norm_factor(modes))
         return Reduction(linearized.model(seen, target, "exact"), modes, basis, problem.visible)
 
     def _adjoint(self, field: Field) -> tuple[Array, Target | None, Array, Array | None]:

@@ -1,12 +1,14 @@
 """The unknown field as the goal, and its variance outside the directions that sensors see."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from oed.arrays import Array, chunks, gram_factor
+from oed.arrays import EPSILON, Array, chunks, gram_factor
 from oed.design.reduced import Target
 from oed.linalg.matrices import summed
 from oed.linalg.space import Space
-from oed.priors.factors import Factor, mass_matrix
+from oed.priors.factors import Factor
 from oed.reduction.latent import Latent, gram
 from oed.reduction.linearized import Reduction
 from oed.reduction.workers import Operator, Workers
@@ -23,8 +25,7 @@ class Field:
 
     def __init__(self, workers: Workers, factor: Factor) -> None:
         self.workers, self.factor, self.space = workers, factor, factor.unknown
-        mass = mass_matrix(self.space)
-        self._mass: Operator = (lambda block: block) if mass is None else mass.__matmul__
+        self._mass: Operator = factor.goal_norm
         self._total: float | None = None
 
     def modes(self, latent: Latent, basis: Array, label: str | None = None) -> Array:
@@ -56,8 +57,21 @@ class Field:
             self._total = float(diagonal.sum())
         return self._total
 
-    def target(self, latent: Latent, basis: Array, Q: Array) -> Target:
-        """The goal whose seen part has the norm factor `Q`."""
+    def target(self, latent: Latent, basis: Array | None, Q: Array) -> Target:
+        """The goal whose seen part has the norm factor `Q`. Without a `basis`, all of z is seen."""
+        target = Target("field", Q) if basis is None else self._with_unseen(latent, basis, Q)
+        if not self.factor.has_nuisance:
+            return target
+        factor, space = latent.factor, latent.space
+        if basis is None:
+            others = space.gather(factor.nuisance(np.ones((space.local, 1))))[:, 0] > 0
+            return replace(target, nuisance=np.eye(space.size)[:, others])
+        shares = gram(self.workers, space, lambda z: factor.nuisance(factor.metric(z)), basis)
+        values, vectors = np.linalg.eigh(shares)
+        kept = values > len(values) * EPSILON
+        return replace(target, nuisance=vectors[:, kept] * np.sqrt(values[kept]))
+
+    def _with_unseen(self, latent: Latent, basis: Array, Q: Array) -> Target:
         if basis.shape[1] == latent.space.size:
             return Target("field", Q)
         total = self._exact_trace()

@@ -53,7 +53,7 @@ class Linearized:
         """A tall matrix with the derivative by z of each value in `sets`, by adjoint sweeps."""
 
         def pull(functionals: Functionals, numbers: Array) -> Array:
-            return factor.pull(functionals.pull_rows(self.solution, numbers))
+            return functionals.pull_rows(self.solution, numbers, factor)
 
         result = np.empty((self.workers.layout(factor.latent).height, count(sets)), order="F")
         for k, (f, places) in enumerate(numbered(sets)):
@@ -76,11 +76,15 @@ class Linearized:
 
     def sweeps(self, sets: Sequence[Measurement]) -> int:
         """The solves that `rows` takes."""
-        prior, shared, total = not self.problem.factor.euclidean, self.solution.shifts, 0
-        for f, _ in numbered(sets):
-            adjoints = 0 if f.of_state is None else len(f.sharing(self.solution))
-            total += f.count * ((max if shared else sum)(f.steps) * adjoints + prior * f.each)
-        return total
+        prior = not self.problem.factor.euclidean
+        return sum(f.count * (self.adjoint_solves(f) + prior * f.each) for f, _ in numbered(sets))
+
+    def adjoint_solves(self, functionals: Functionals) -> int:
+        """Those of the model, for one row at all its steps."""
+        if functionals.of_state is None:
+            return 0
+        steps = (max if self.solution.shifts else sum)(functionals.steps)
+        return steps * len(functionals.sharing(self.solution))
 
     @property
     def forward_sweep(self) -> int:

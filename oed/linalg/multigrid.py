@@ -1,0 +1,125 @@
+"""PETSc's algebraic multigrid hierarchy, applied to row-major blocks by the compiled kernels.
+
+PETSc iterates on one vector at a time, and so reads each matrix from memory once for every load.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from oed.arrays import Array, chunks
+from oed.linalg.kernels import Rows, copied, empty_block, kernel, row_major
+from oed.linalg.matrices import Matrix
+from oed.linalg.residuals import row_sums
+
+TOLERANCE = 1e-10  # of the residual against the load, in the norm in which `Solver` checks it
+MOST_ITERATIONS = 100
+WIDEST = 16  # an iteration holds about ten blocks
+LARGEST_COARSE = 2000
+# The roots of the Chebyshev polynomial of degree 2 on the upper nine tenths of the spectrum.
+_ROOTS = 1.1 * (0.55 + 0.45 * np.cos(np.pi * np.array([0.25, 0.75])))
+
+
+class _Level:
+    """A matrix with its Chebyshev smoother, and the interpolation to it from the next."""
+
+    def __init__(self, matrix: Rows, interpolation: Matrix) -> None:
+        self.matrix, self.interpolation = matrix, interpolation
+        self._relax = kernel("blocks").bound("relax", matrix.size, *matrix)
+        inverse = 1 / matrix.as_scipy().diagonal()
+        vector = np.random.default_rng(0).standard_normal((matrix.size, 1))
+        for _ in range(15):
+            vector = inverse[:, None] * matrix.times(vector / np.linalg.norm(vector))
+        self._dampings = [inverse / (root * np.linalg.norm(vector)) for root in _ROOTS]
+        self._ones = np.ones(matrix.size)
+
+    def _step(self, keep: float, weights: Array, guess: Array | None, loads: Array) -> Array:
+        result = empty_block(*loads.shape)
+        self._relax(loads.shape[1], keep, weights, guess, loads, result)
+        return result
+
+    def smooth(self, guess: Array | None, loads: Array) -> Array:
+        first, second = self._dampings
+        return self._step(1.0, second, self._step(1.0, first, guess, loads), loads)
+
+    def residual(self, guess: Array, loads: Array) -> Array:
+        return self._step(0.0, self._ones, guess, loads)
+
+
+class Multigrid:
+    """BiCGStab (van der Vorst, 1992) with a V-cycle, for each column of a block by itself."""
+
+    def __init__(self, levels: list[_Level], coarse_inverse: Array) -> None:
+        self._levels, self._coarse, self._matrix = levels, coarse_inverse, levels[0].matrix
+        scale = row_sums(self._matrix.starts, np.abs(self._matrix.entries))
+        self._diagonal = self._matrix.as_scipy().diagonal()
+        self._alone, self._weights = np.flatnonzero(scale == np.abs(self._diagonal)), 1 / scale
+
+    @classmethod
+    def of(cls, pc: Any, matrix: Matrix, transposed: bool) -> "Multigrid | None":
+        """From a preconditioner that is set up. None if its hierarchy does not lend itself."""
+        count = pc.getMGLevels()
+        coarser = [Matrix(pc.getMGSmoother(k).getOperators()[1]) for k in range(count - 1)]
+        between = [Matrix(pc.getMGInterpolation(k)) for k in range(1, count)]
+        usable = all(each.compiled for each in (*coarser, *between))
+        if count < 2 or not usable or coarser[0].shape[0] > LARGEST_COARSE:
+            return None
+        coarsest, *finer = (each.rows(transposed) for each in (*coarser, matrix))
+        try:
+            with np.errstate(divide="raise", invalid="raise"):
+                levels = list(map(_Level, finer, between))[::-1]
+                return cls(levels, np.linalg.inv(coarsest.as_scipy().toarray()))
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
+
+    def _cycle(self, loads: Array, depth: int = 0) -> Array:
+        if depth == len(self._levels):
+            return self._coarse @ loads
+        level = self._levels[depth]
+        guess = level.smooth(None, loads)
+        coarse = self._cycle(level.interpolation.T @ level.residual(guess, loads), depth + 1)
+        return level.smooth(level.interpolation.times(coarse, guess), loads)
+
+    def solve(self, loads: Array) -> Array | None:
+        """None if some column does not converge."""
+        found = []
+        for part in chunks(loads.shape[1], 1, WIDEST):
+            free = copied(loads[:, part])
+            free[self._alone] = 0.0  # in other units than the rest, fixed values would swamp it
+            with np.errstate(all="ignore"):
+                if (solutions := self._iterate(free)) is None:
+                    return None
+            solutions[self._alone] = loads[self._alone, part] / self._diagonal[self._alone, None]
+            found.append(solutions)
+        return found[0] if len(found) == 1 else row_major(np.hstack([loads[:, :0], *found]))
+
+    def _sums(self, first: Array, second: Array) -> Array:
+        sums = np.zeros((3, first.shape[1]))
+        kernel("blocks").column_sums(*first.shape, first, second, self._weights, sums)
+        return sums
+
+    def _iterate(self, loads: Array) -> Array | None:
+        def combine(out: Array, x: Array, a: Array, y: Array, b: Array, z: Array) -> None:
+            kernel("blocks").combine(*out.shape, out, x, a, y, b, z)
+
+        solution, residual, direction = copied(0 * loads), copied(loads), copied(loads)
+        shadow = self._cycle(loads)  # a point load itself would soon be orthogonal to all else
+        rho, _, size = self._sums(shadow, residual)
+        wanted, zero = TOLERANCE * size, np.zeros(len(size))
+        for _ in range(MOST_ITERATIONS):
+            if not (active := ~(size <= wanted)).any():
+                return solution
+            if not (size <= 1e20 * wanted).all():
+                break
+            image = self._matrix.times(step := self._cycle(direction))
+            alpha = np.where(active, rho / self._sums(shadow, image)[0], 0.0)
+            combine(residual, residual, -alpha, image, zero, image)
+            second_image = self._matrix.times(second_step := self._cycle(residual))
+            along, square, _ = self._sums(residual, second_image)
+            omega = np.where(active & (square > 0), along / square, 0.0)
+            combine(solution, solution, alpha, step, omega, second_step)
+            combine(residual, residual, -omega, second_image, zero, second_image)
+            before, (rho, _, size) = rho, self._sums(shadow, residual)
+            beta = np.where(omega != 0, rho / before * alpha / omega, 0.0)
+            combine(direction, residual, beta, direction, -beta * omega, image)
+        return None
