@@ -12,7 +12,7 @@ from oed.linalg.kernels import Rows, copied, empty_block, kernel, row_major
 from oed.linalg.matrices import Matrix
 from oed.linalg.residuals import row_sums
 
-TOLERANCE = 1e-10  # of the residual against the load, in the norm in which `Solver` checks it
+TOLERANCE = 1e-9  # of the residual against the load, in the norm in which `Solver` checks it
 MOST_ITERATIONS = 100
 WIDEST = 16  # an iteration holds about ten blocks
 LARGEST_COARSE = 2000
