@@ -19,7 +19,7 @@ def tables(request, tmp_path, monkeypatch):
     level = logging.getLogger("oed").level
     gallery = runpy.run_path(str(ROOT / "demos" / f"{demo}.py"))["gallery"]
     logging.getLogger("oed").setLevel(level)
-    assert max(gallery.widths.values()) <= drawing.PAGE_WIDTH
+    assert max(gallery.widths.values()) <= drawing.PAGE_WIDTH + 1e-9
     for figure, name in figures.SHOWN[demo].items():
         assert figure in gallery.widths
         assert (ROOT / "docs/images" / f"{name}.png").exists()

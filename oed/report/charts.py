@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from oed.arrays import Array
 from oed.design.ellipses import confidence_ellipse
 from oed.design.reduced import ReducedModel
-from oed.report.content import Content
+from oed.report.content import Content, known_of
 from oed.report.markup import CHOSEN, GOAL, OTHER
 from oed.report.result import Result
 from oed.report.tables import FEW, goal_names, printable
@@ -38,7 +38,8 @@ def _scale(values: Any, result: Result) -> str:
 def budgets(result: Result, axes: Axes) -> str:
     """Draw the value for each number of sensors. Gives the caption, or "" if none is known."""
     steps = [(step["budget"], step["value"]) for step in result.get("budgets") or ()]
-    steps = [step for step in [(0, result["prior_value"]), *steps] if step[1] is not None]
+    steps = [(0, result["prior_value"]), *steps]  # a limit on the cost may leave budget unused
+    steps = [(k, value) for k, value in steps if value is not None and k <= len(result["sensors"])]
     if not result.get("budgets") or not steps:
         return ""
     counts, values = zip(*steps, strict=True)
@@ -114,6 +115,7 @@ def history(name: str, times: Array, fields: dict[str, Array], axes: Axes) -> st
         return f"The estimate of {name}, with two standard deviations and some draws."
     if "posterior_std" not in fields:
         axes.plot(times, fields["variance_reduction"], color=CHOSEN)
+        axes.set(ylabel="fall in the variance", ylim=0)
         return f"The fall in the variance of {name}."
     for key, label, colour in (("prior_std", "before", OTHER), ("posterior_std", "after", CHOSEN)):
         if key in fields:
@@ -125,13 +127,11 @@ def history(name: str, times: Array, fields: dict[str, Array], axes: Axes) -> st
 
 def histories(content: Content) -> Figures:
     fields = content.all_fields
-    if content.scene is None or not {"mean", "posterior_std", "variance_reduction"} & set(fields):
-        return
-    for block in content.scene.blocks:
-        if block.knots is not None:
+    for block in content.scene.blocks if content.scene else ():
+        drawable = {"mean", "posterior_std", "variance_reduction"} & set(known_of(block, fields))
+        if block.knots is not None and drawable:
             figure, axes = new_axes()
-            own = {key: block.of(values) for key, values in fields.items()}
-            yield figure, history(block.name, block.knots, own, axes)
+            yield figure, history(block.name, block.knots, known_of(block, fields), axes)
 
 
 def rivals(result: Result) -> Figures:

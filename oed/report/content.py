@@ -1,6 +1,6 @@
 """What the report, the result files and the notebook views are made from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +13,7 @@ import oed
 from oed.arrays import Array
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, Spread
-from oed.geometry.scene import Scene
+from oed.geometry.scene import Block, Scene
 from oed.report.result import Result, reduced_models
 
 
@@ -24,7 +24,7 @@ class Modes:
     Attributes:
         variance_along: maps directions, (r, k), to the variance of each entry, (N,), if z is
             those directions times white noise.
-        prior_variance: (N,), where it is known.
+        prior_variance: (N,), with NaN for any unknown of which it is not known.
     """
 
     variance_along: Callable[[Array], Array]
@@ -82,6 +82,12 @@ class Content:
         if self.modes is None or design.rows is None or not parts:
             return {}
         return self.modes.spread(parts[0], design.rows)
+
+
+def known_of(block: Block, fields: Mapping[str, Array]) -> dict[str, Array]:
+    """One unknown's part of those `fields` that are defined for it."""
+    parts = {key: block.of(values) for key, values in fields.items()}
+    return {key: values for key, values in parts.items() if np.isfinite(values).all()}
 
 
 def versions() -> dict[str, str]:

@@ -41,7 +41,8 @@ def digits_of(result: Result) -> int:
     """How many digits of the value mean something: the last is the first that its error moves."""
     value, accuracy = result["value"], result.get("accuracy") or {}
     changes = [abs(accuracy[key]) for key in CHECKS if accuracy.get(key) is not None]
-    most = MOST_DIGITS if changes else UNCHECKED_DIGITS
+    # A model that has a mesh or time steps is seldom good to four digits.
+    most = MOST_DIGITS if changes else UNCHECKED_DIGITS - bool(accuracy)
     if not value:
         return UNCHECKED_DIGITS
     error = sum(changes) * abs(value)

@@ -154,7 +154,11 @@ class _Overlay:
 def _map(content: Content, sites: list[Site], stages: list[Stage], notes: list[str]) -> str:
     extent, last = maps.extent_of(content, sites), stages[-1]
     assert extent is not None
-    axes = charts.new_axes(Paper.height(extent) + (-0.1 if extent.shape[1] == 1 else 0.14))[1]
+    sides = np.ptp(extent, axis=0)
+    if wide := len(sides) == 2 and sides[0] > 3 * sides[1]:
+        axes = charts.new_axes(0.16 + 0.9 * max(sides[1] / sides[0], 0.1), 10.0)[1]
+    else:
+        axes = charts.new_axes(Paper.height(extent) + (-0.1 if len(sides) == 1 else 0.14))[1]
     view = maps.setting(content, extent, axes)
     maps.legend(axes, sites, last)
     overlay, markers = _Overlay(axes), maps.markers_of(sites)
@@ -169,7 +173,8 @@ def _map(content: Content, sites: list[Site], stages: list[Stage], notes: list[s
                 list(markers).index(site.instrument) - (len(markers) - 1) / 2
             )
     named = [site.name for site in drawn[::-1] if site.name in weights]
-    labels = _labels({name: spots[name] for name in named}, overlay.size, stages)
+    instruments = {site.name: site.instrument for site in drawn}
+    labels = _labels({name: spots[name] for name in named}, instruments, overlay.size, stages)
     marks, small = [], 2.4 / np.sqrt(1 + len(sites) / 150)
     for site in drawn:
         (x, y), number = spots[site.name], numbers[site.name]
@@ -184,7 +189,8 @@ def _map(content: Content, sites: list[Site], stages: list[Stage], notes: list[s
         )
     weighted = any(weight != 1 for weight in last.weights.values())
     caption = "The sensors. Point at a site for its name and worth."
-    return overlay.under("".join(marks), caption + " A larger mark has more weight." * weighted)
+    drawing = overlay.under("".join(marks), caption + " A larger mark has more weight." * weighted)
+    return f'<div class="wide">{drawing}</div>' if wide else drawing
 
 
 def _lines(site: Site, view: Paper, overlay: _Overlay, spot: Array) -> str:
@@ -201,13 +207,15 @@ def _lines(site: Site, view: Paper, overlay: _Overlay, spot: Array) -> str:
     return lines
 
 
-def _labels(spots: dict[str, Array], size: Array, stages: list[Stage]) -> dict[str, str]:
+def _labels(
+    spots: dict[str, Array], instruments: dict[str, str], size: Array, stages: list[Stage]
+) -> dict[str, str]:
     """Each name beside its spot, clear of the names that show with it as far as can be."""
     if max(len(stage.weights) for stage in stages) > _MOST_LABELS:
         return {}
     labels, taken = {}, dict[str, Array]()
     for name, spot in spots.items():
-        text = printable(name)
+        text = printable(name.removeprefix(f"{instruments[name]}:"))  # its mark shows that
         text, width = text if len(text) <= 20 else text[:19] + "…", 5.2 * min(len(text), 20)
         company = {other for stage in stages if name in stage.weights for other in stage.weights}
         boxes = [box for other, box in taken.items() if other in company]
@@ -252,23 +260,13 @@ def _uncertainty(content: Content, sites: list[Site], stages: list[Stage]) -> It
         elif spreads.shape[1] <= tables.FEW and len(stages) > 1:
             bars = _staged(_goal_table(result, spread) for spread in spreads)
             yield markup.captioned(bars, "The bars show what share of each std remains.")
-    if scene is None or (key := staged_field(stages)) is None:
-        return
-    for block in scene.fields:
-        scale = np.array([block.of(stage.fields[key]) for stage in stages])
-        if np.isfinite(scale).all():
+    for block in scene.fields if scene else ():
+        if scene and (key := maps.staged_field(block, stages)):
+            scale = np.array([block.of(stage.fields[key]) for stage in stages])
             series, caption = maps.field_series(scene, sites, stages, block, key, scale)
             if scenarios := result.get("scenarios"):
                 caption += f" In the scenario {printable(scenarios[0]['name'])}."
             yield _frames(series, caption)
-
-
-def staged_field(stages: list[Stage]) -> str | None:
-    """The field that is drawn at every stage, if one is."""
-    for key in ("posterior_std", "variance_reduction"):
-        if all(key in s.fields and np.isfinite(s.fields[key]).all() for s in stages):
-            return key
-    return None
 
 
 def _goal_table(result: dict[str, Any], spread: Array) -> str:

@@ -12,7 +12,7 @@ from oed.candidates import Candidates
 from oed.design.result import Design
 from oed.geometry.scene import Scene
 from oed.report import paraview
-from oed.report.content import Content
+from oed.report.content import Content, known_of
 from oed.report.result import instrument_names
 from oed.tables.delimited import AXES, table_text
 
@@ -54,7 +54,7 @@ def _rows(candidates: Candidates, design: Design, listed: Mapping[str, Any]) -> 
         if repeated:
             row["repeats"] = str(count)
         if design.indices is None:
-            yield row | ({"instrument": name.partition(":")[0]} if instruments else {})
+            yield row | ({"instrument": name.rpartition(":")[0]} if instruments else {})
             continue
         index = design.indices[place]
         if instrument := instruments[index] if instruments else "":
@@ -71,7 +71,7 @@ def _members(sites: Any) -> dict[str, list[int]]:
     """The rows of each candidate in a table of sites."""
     members: dict[str, list[int]] = {}
     if sites is not None:
-        groups = getattr(sites, "groups", None) or [""] * len(sites.names)
+        groups = sites.groups or [""] * len(sites.names)
         for row, (group, name) in enumerate(zip(groups, sites.names, strict=True)):
             members.setdefault(group or name, []).append(row)
     return members
@@ -79,7 +79,7 @@ def _members(sites: Any) -> dict[str, list[int]]:
 
 def _as_listed(row: Row, sites: Any, k: int) -> Row:
     row = dict(row)
-    if (groups := getattr(sites, "groups", None)) and groups[k]:
+    if sites.groups and sites.groups[k]:
         row |= {"group": row["name"], "name": sites.names[k], **_coordinates(sites.points[k])}
         if np.isfinite(sites.noise_std[k]):
             row["noise_std"] = sites.noise_std[k]
@@ -129,6 +129,5 @@ def write_fields(
     for block in blocks:
         assert block.nodes is not None
         names.append(f"{stem}.vtu" if len(blocks) == 1 else f"{stem}-{block.name}.vtu")
-        own = {key: block.of(values) for key, values in fields.items()}
-        paraview.write_fields(folder / names[-1], block.nodes, own)
+        paraview.write_fields(folder / names[-1], block.nodes, known_of(block, fields))
     return names

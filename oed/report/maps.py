@@ -12,7 +12,7 @@ from matplotlib.ticker import AutoLocator
 from oed.arrays import Array
 from oed.geometry.scene import Block, Scene
 from oed.report.charts import Figures, new_axes
-from oed.report.content import Content
+from oed.report.content import Content, known_of
 from oed.report.markup import CHOSEN, GOAL, INK, OTHER
 from oed.report.stages import Site, Stage
 from oed.report.tables import printable
@@ -201,15 +201,22 @@ def goal_is_mapped(content: Content) -> bool:
     return bool(many and np.isfinite(std).all())
 
 
-def fields(content: Content, sites: list[Site], stage: Stage, keys: list[str]) -> Figures:
-    """Those of the `keys` that the stage has, for each unknown field."""
+def staged_field(block: Block, stages: list[Stage]) -> str | None:
+    """The field of an unknown that is drawn at every stage, if one is."""
+    known = [known_of(block, stage.fields) for stage in stages]
+    keys = ("posterior_std", "variance_reduction")
+    return next((key for key in keys if all(key in each for each in known)), None)
+
+
+def other_fields(content: Content, sites: list[Site], stages: list[Stage]) -> Figures:
+    """The rest of each unknown's fields, at the last stage."""
     if (scene := content.scene) is None:
         return
     for block in scene.fields:
-        known = {key: block.of(stage.fields[key]) for key in FIELDS if key in stage.fields}
-        for key in (key for key in keys if key in known and np.isfinite(known[key]).all()):
+        known = known_of(block, stages[-1].fields)
+        for key in (key for key in FIELDS if key in known and key != staged_field(block, stages)):
             scale = known.get("prior_std", known[key]) if key.endswith("_std") else known[key]
-            series, caption = field_series(scene, sites, [stage], block, key, scale)
+            series, caption = field_series(scene, sites, stages[-1:], block, key, scale)
             yield next(series), caption
 
 

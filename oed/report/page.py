@@ -18,7 +18,7 @@ from oed.geometry.scene import Scene
 from oed.report import charts, maps, markup, tables, words
 from oed.report.content import Content, versions
 from oed.report.digits import digits_of, figure
-from oed.report.explorer import explorer, staged_field
+from oed.report.explorer import explorer
 from oed.report.markup import grid, paragraphs, pictures
 from oed.report.result import Result, reduced_models, result_of
 from oed.report.stages import compared, sites_of, stages_of
@@ -51,7 +51,7 @@ def write_report(reduced: Any, design: Design, path: str | PathLike[str]) -> Pat
         >>> reduced = oed.ReducedModel.from_arrays(forward, noise_std=1, prior_root=root)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = oed.write_report(reduced, oed.select(reduced, 2), f"{folder}/report.html")
-        ...     "Measure at 1 and 2." in path.read_text()
+        ...     "Measure at the candidates 1 and 2." in path.read_text()
         True
     """
     if not isinstance(design, Design) or not hasattr(reduced, "candidates"):
@@ -117,12 +117,11 @@ def _opening(result: Result) -> str:
 def _sections(content: Content) -> dict[str, str]:
     result, stages = content.result, stages_of(content)
     sites, last = sites_of(content, stages), stages[-1]
-    fields = [key for key in maps.FIELDS if key != staged_field(stages)]
     uncertainty = [
         charts.goal(result),
         maps.goal_estimate(content, sites, last),
         charts.ellipses(content),
-        maps.fields(content, sites, last, fields),
+        maps.other_fields(content, sites, stages),
         charts.histories(content),
     ]
     estimates = (tables.goal(result), tables.unknowns(result), _numbers(content))

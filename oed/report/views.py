@@ -15,7 +15,7 @@ from oed.geometry.cells import Cells, Nodes
 from oed.geometry.scene import positions_of, row_numbers, simplices_of
 from oed.report.markup import GOAL, INK
 
-FLOW = "#6f9c96"
+FLOW = "#8db5af"
 # Rows: to the right, up, and towards the eye.
 _TURN, _TILT = np.radians(-60), np.radians(24)
 _CAMERA = np.array(
@@ -60,7 +60,9 @@ class Paper:
             axes.set_aspect("equal" if sides[-2] > sides[-1] / 25 else "auto")
             axes.set_ylabel("y")
             axes.spines[:].set_visible(False)
-            axes.locator_params(nbins=5)
+            for axis, side in zip("xy", self.high - self.low, strict=False):
+                stretched = sides[-2] <= sides[-1] / 25
+                axes.locator_params(axis, nbins=5 if stretched else int(1 + 4.9 * side / sides[-1]))
         if self.dimension == 3:
             self._frame()
         axes.update_datalim(self.on_paper(extent))
@@ -225,7 +227,7 @@ class View(Paper):
         u, v = values.reshape(2, len(y), len(x))
         if (speed := np.nan_to_num(np.hypot(u, v))).any():
             self.axes.streamplot(
-                x, y, u, v, density=0.8, color=FLOW, arrowsize=0.8, zorder=3,
+                x, y, u, v, density=0.7, color=FLOW, arrowsize=0.8, zorder=3,
                 linewidth=0.4 + 1.4 * np.sqrt(speed / speed.max()),
             )  # fmt: skip
 

@@ -75,7 +75,8 @@ def where(result: Result) -> str:
     if result["command"] != "design" or result["kind"] != "subset" or not 0 < len(names) <= 12:
         return ""
     times = {name: f" ({names.count(name)} times)" * (names.count(name) > 1) for name in names}
-    return f"Measure at {listed([name + note for name, note in times.items()])}."
+    numbered = f"the candidate{'s' * (len(times) > 1)} " * all(map(str.isdigit, names))
+    return f"Measure at {numbered}{listed([name + note for name, note in times.items()])}."
 
 
 def doubtful(result: Result) -> bool:
@@ -114,7 +115,7 @@ def _accuracy(result: Result) -> Iterator[str]:
     moves = f" The results move {listed(changes)}." * bool(changes)
     if accuracy.get("trusted") is None:
         if not accuracy.get("advice"):
-            yield "The model's accuracy was not checked; `oed verify` checks it."
+            yield "The model's accuracy was not checked. The command oed verify checks it."
     elif accuracy["trusted"]:
         yield (
             f"The numbers passed their check.{moves}"
@@ -160,7 +161,7 @@ def _errors(result: Result) -> Iterator[str]:
     if result.get("samples") and result.get("nonlinear") in ("averaged", "sampled"):
         draws = counted(result["samples"], "draw")
         yield f"The value is estimated from {draws}, with a standard error of {error}."
-    elif result.get("rank") is not None:
+    elif result.get("rank") and (result["value_error"] or 0) > 1e-10 * abs(result["value"] or 0):
         yield f"The model of rank {result['rank']} has an estimated error of {error} here."
     if failed := result.get("failed_draws"):
         count = failed if isinstance(failed, int) else len(failed)
