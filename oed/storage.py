@@ -92,14 +92,19 @@ def writing(path: Path, key: str) -> Iterator[h5py.File]:
             raise raw.failure
 
 
-def open_for(path: Path, *keys: str) -> h5py.File | None:
-    """The file, if it is of a known format and for these inputs. A newer one is moved aside."""
+def reading(path: Path) -> h5py.File:
+    """An HDF5 file to read. It is not locked, as shared file systems may not allow that."""
     import h5py
 
+    return h5py.File(path, "r", locking=False)
+
+
+def open_for(path: Path, *keys: str) -> h5py.File | None:
+    """The file, if it is of a known format and for these inputs. A newer one is moved aside."""
     if not path.exists():
         return None
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = reading(path)
         version = int(file.attrs["format"])
         if version <= VERSION and file.attrs["key"] in [key.encode() for key in keys]:
             return file

@@ -224,3 +224,23 @@ def robust_value(scenarios, criterion, chosen, probabilities=None, over="mean", 
     left = list(itertools.combinations(chosen, max(len(chosen) - failures, 0)))
     values = [max(each.value(criterion, subset) for subset in left) for each in scenarios]
     return max(values) if over == "worst" else np.average(values, weights=probabilities)
+
+
+TREES = ("dives", "dives without gram", "planes", "planes without gram", "compiled leaves")
+
+
+def force_branching(patch, way):
+    """Make a proof start from greedy choice and use its bounds on problems however small."""
+    from oed.design.subset import bounds, outlook, relaxation, strategy, tree
+
+    patch.setattr(strategy, "multistart", lambda criterion, rules, best, *a, **k: best)
+    patch.setattr(tree, "QUICK_AS_A_WHOLE", 0)
+    patch.setattr(tree, "QUICK", 3e-6 * (way == "compiled leaves"))
+    patch.setattr(tree, "WORTH_COMPILING", np.inf if way.startswith("planes") else 0)
+    patch.setattr(bounds, "PAYING", 0 if way.startswith("planes") else np.inf)
+    patch.setattr(bounds, "PAYING_SHARE", -np.inf)
+    patch.setattr(outlook, "GRAM_READINGS", 0 if way.endswith("without gram") else 1500)
+    if way == "compiled leaves":
+        patch.setattr(relaxation, "MOST_CANDIDATES", 0)
+    elif way.startswith("dives"):
+        patch.setattr(tree.Tree, "_quick_bound", lambda *_: -np.inf)

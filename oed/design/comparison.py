@@ -9,7 +9,7 @@ import numpy as np
 from oed.arrays import Array, distances
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
-from oed.design.positions.field import sensors_at
+from oed.design.positions.field import kinds_of, sensors_at
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, defined, describe
 from oed.design.scenarios import Model, Scenarios
@@ -36,7 +36,7 @@ def own_sensors(model: Model, design: Design) -> Model:
         if design.indices is not None:
             return with_existing(reduced, design.indices)
         assert design.positions is not None
-        moved = sensors_at(reduced, design.positions)
+        moved = sensors_at(reduced, design.positions, kinds_of(reduced.candidates, design))
         names = (*design.names, *moved.candidates.names[len(design.names) :])
         return replace(moved, candidates=replace(moved.candidates, names=names))
 

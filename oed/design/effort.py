@@ -24,7 +24,7 @@ class Alone:
         return [item]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Deadline:
     end: float
 

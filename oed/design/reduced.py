@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -248,6 +249,21 @@ class ReducedModel:
         parts += [] if self.past is None else [f"{len(self.past)} readings taken"]
         return f"ReducedModel({', '.join(parts)})"
 
+    def table(self) -> Any:
+        """A row for each candidate, as a dict of columns that prints aligned and feeds pandas."""
+        return display().model_table(self)
+
+    def plot(self) -> Any:
+        """Draw what each candidate would gain alone, and the spectrum of the readings.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        return display().model_plot(self)
+
+    def _repr_html_(self) -> str:
+        return str(display().model_html(self))
+
     def save(self, path: str | Path) -> None:
         """Write the model to an HDF5 file, which `load` opens. It needs no DOLFINx."""
         from oed.design import saving
@@ -374,6 +390,11 @@ class ReducedModel:
         if mean is None or not self.affine:  # then the mean was taken at the MAP point
             return mean
         return mean + self.target.Q @ self.estimate()
+
+
+def display() -> Any:
+    """The module that draws results. It lies in a higher layer, and loads only when it is used."""
+    return import_module("oed.report.display")
 
 
 def _schedule(size: int, each: int | None, counts: Any, times: ArrayLike | None) -> Schedule:

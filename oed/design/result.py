@@ -1,7 +1,6 @@
 """A design with all that is known about it."""
 
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from oed.arrays import Array
 from oed.design.blocks import Indices
 from oed.design.criteria import Criterion
+from oed.design.reduced import display
 from oed.design.scenarios import Model, Scenarios
 from oed.design.spread import Spread as Spread
 from oed.design.spread import design_rows as design_rows
@@ -104,11 +104,6 @@ class Design:
 
     def _repr_html_(self) -> str:
         return str(display().html(display().of_design(self)))
-
-
-def display() -> Any:
-    """The module that draws results. It lies in a higher layer, and loads only when it is used."""
-    return import_module("oed.report.display")
 
 
 def meets(design: Design, tolerance: float) -> bool:

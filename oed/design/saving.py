@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-
-import h5py
+from typing import Any
 
 from oed import storage
 from oed.candidates import Candidates, Instrument, NoiseCorrelation, Schedule
@@ -28,7 +27,7 @@ def load(path: Path) -> ReducedModel:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with storage.reading(path) as file:
             if (version := int(file.attrs["format"])) <= storage.VERSION:
                 return _with_candidates(storage.get_record(file["reduced"], KINDS), file)
     except storage.DAMAGE:
@@ -39,7 +38,7 @@ def load(path: Path) -> ReducedModel:
     raise InputError(f"{path} has the format {version}, from a newer oed; upgrade to open it")
 
 
-def _with_candidates(reduced: ReducedModel, file: h5py.File) -> ReducedModel:
+def _with_candidates(reduced: ReducedModel, file: Any) -> ReducedModel:
     """A run's file of format 1 has no names or costs, so sensors are numbered as in its table."""
     if reduced.candidates is not None:
         return reduced

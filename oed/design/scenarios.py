@@ -132,8 +132,8 @@ def _same(a: Candidates, b: Candidates) -> bool:
     if a.names != b.names or (a.positions is None) != (b.positions is None):
         return False
     if a.positions is not None and b.positions is not None:
-        near = 1e-9 * np.abs(a.positions).max()
-        if a.positions.shape != b.positions.shape or np.abs(a.positions - b.positions).max() > near:
+        near = 1e-9 * np.abs(a.positions).max(initial=0)
+        if a.positions.shape != b.positions.shape or (abs(a.positions - b.positions) > near).any():
             return False
     pairs = (a.costs, b.costs), (a.existing, b.existing), (a.instrument, b.instrument)
     return all(np.array_equal(*pair) for pair in pairs)

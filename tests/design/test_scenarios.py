@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from dense import Dense, Site, robust_value
+from dense import TREES, Dense, Site, force_branching, robust_value
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oed
 from oed.design.scenarios import Scenarios
-from oed.design.subset import branch, outlook
 
 seeds, criteria = st.integers(0, 10**6), st.sampled_from("AD")
 some_sensors = st.lists(st.sampled_from([0, 2, 3, 5, 7, 9]), max_size=1)
@@ -26,7 +25,7 @@ risks = st.fixed_dictionaries(
     {"over": st.sampled_from(["mean", "worst"]), "failures": st.sampled_from([0, 0, 1, 2])}
 )
 # Each makes the search take another way through its bounds.
-ways = st.sampled_from(["auto", "greedy", "swap", "enumerate", "tree", "tree without gram"])
+ways = st.sampled_from(["auto", "greedy", "swap", "enumerate", *TREES])
 
 
 @st.composite
@@ -48,12 +47,9 @@ def scenario_sets(draw):
 
 def select(model, way, **options):
     with pytest.MonkeyPatch.context() as patch:
-        if way.startswith("tree"):
-            for seconds in ("QUICK", "QUICK_AS_A_WHOLE", "WORTH_RELAXING"):
-                patch.setattr(branch, seconds, 0)
-            patch.setattr("oed.design.subset.strategy.multistart", lambda c, r, best, *a, **k: best)
-            patch.setattr(outlook, "GRAM_READINGS", 1500 if way == "tree" else 0)
-        return oed.select(model, method=way if way[:4] != "tree" else "branch-and-bound", **options)
+        if way in TREES:
+            force_branching(patch, way)
+        return oed.select(model, method="branch-and-bound" if way in TREES else way, **options)
 
 
 @settings(max_examples=120)

@@ -2,14 +2,15 @@ import itertools
 
 import numpy as np
 import pytest
-from dense import Dense
+from dense import TREES, Dense, force_branching
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oed
 from oed.design.criteria import Criterion
 from oed.design.effort import Alone, Deadline
-from oed.design.subset import branch, outlook, search
+from oed.design.subset import search
+from oed.design.subset.branch import Proof
 from oed.design.subset.gram import Gram
 from oed.design.subset.incumbent import Subset
 from oed.design.subset.neighbours import Additions, swaps
@@ -68,8 +69,8 @@ def test_every_method_honours_the_rules_and_never_claims_too_much(dense, name, r
 
 
 @settings(max_examples=150)
-@given(problems(), criteria, rule_sets, st.booleans())
-def test_the_tree_alone_finds_the_optimum_with_every_bound_in_play(dense, name, rules, gram):
+@given(problems(), criteria, rule_sets, st.sampled_from(TREES))
+def test_the_tree_alone_finds_the_optimum_with_every_bound_in_play(dense, name, rules, way):
     best = dense.best(name, **rules)
     if best is None:
         return
@@ -80,11 +81,9 @@ def test_the_tree_alone_finds_the_optimum_with_every_bound_in_play(dense, name, 
     )
     start = Subset.scored(criterion, allowed.required)
     with pytest.MonkeyPatch.context() as patch:
-        for seconds in ("QUICK", "QUICK_AS_A_WHOLE", "WORTH_RELAXING"):
-            patch.setattr(branch, seconds, 0)
-        patch.setattr(outlook, "GRAM_READINGS", 1500 if gram else 10)
-        found, bound = branch.branch_and_bound(criterion, allowed, start, Deadline(np.inf), Alone())
-        stopped = branch.branch_and_bound(criterion, allowed, start, Deadline(0), Alone())[1]
+        force_branching(patch, way)
+        found, bound = Proof(criterion, allowed, Alone()).run(start, Deadline(np.inf))
+        stopped = Proof(criterion, allowed, Alone()).run(start, Deadline(0))[1]
     assert dense.allows(found.sensors, **rules)
     assert (found.value, bound) == pytest.approx((best, best), rel=1e-8, abs=1e-12)
     assert stopped <= best + 1e-8 * abs(best) + 1e-12
@@ -137,7 +136,7 @@ def test_pools_find_the_optimum_of_many_candidates(monkeypatch):
     reduced = Dense.random(2, n=300, times=1, size=6).reduced()
     best = oed.select(reduced, 3, method="enumerate")
     monkeypatch.setattr(search, "POOL", 120)
-    monkeypatch.setattr("oed.design.subset.strategy.GRAM_READINGS", 10)
+    monkeypatch.setattr("oed.design.subset.strategy._automatic", lambda *_: "swap")
     found = oed.select(reduced, 3)
     assert best.proven
     assert found.method == "swap"

@@ -5,6 +5,7 @@ rounding may have raised them, and what still beats the best subset is scored by
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -116,31 +117,57 @@ class Gram:
 
     def singles(self) -> Array:
         """The value with each candidate added."""
-        return self.values(np.arange(len(self.layout))[:, None])
+        if not self.layout.is_even:
+            return self.values(np.arange(len(self.layout))[:, None])
+        height, values = self.layout.tallest, np.full(len(self.layout), self.value)
+        rows, columns = (self.layout.starts + places[:, None] for places in packed.triangle(height))
+        for excess, F, sign in self.parts:
+            N = None if F is None else packed.products(*[F.reshape(len(values), height, -1)] * 2)
+            values -= sign * packed.gains(excess[rows, columns] + packed.identity(height), N)
+        return np.nan_to_num(values, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+
+    @cached_property
+    def _factors(self) -> list[tuple[Array, Array | None]]:
+        """For each part, L with L L' = K, and L^-1 F."""
+        lowers = [_lower(part.excess) for part in self.parts]
+        pairs = zip(lowers, self.parts, strict=True)
+        return [(lower, None if part.F is None else _solve(lower, part.F)) for lower, part in pairs]
 
     def prefixes(self) -> Array:
         """The value with all candidates up to each one added. No subset of them does better."""
         gained = np.zeros(len(self.parts[0].excess))
-        for excess, F, sign in self.parts:
-            lower = _lower(excess)
-            if F is None:
-                gained += 2 * sign * np.log(np.diag(lower))
-            else:
-                gained += (_solve(lower, F) ** 2).sum(axis=1)
+        for (lower, effect), part in zip(self._factors, self.parts, strict=True):
+            gained += (
+                2 * part.sign * np.log(np.diag(lower))
+                if effect is None
+                else (effect**2).sum(axis=1)
+            )
         return self.value - np.cumsum(self.layout.sums(gained))
+
+    def losses(self) -> Array:
+        """What all the candidates together would lose without each one."""
+        losses = np.zeros(len(self.layout))
+        for (lower, effect), part in zip(self._factors, self.parts, strict=True):
+            inverse = lapack.dtrtri(lower, lower=True)[0].T
+            pulled = None if effect is None else inverse @ effect
+            for which, rows in self.layout.batches(np.arange(len(losses))[:, None]):
+                N = None if pulled is None else packed.products(*[pulled[rows]] * 2)
+                lost = packed.gains(packed.products(*[inverse[rows]] * 2), N)
+                losses[which] += -part.sign * lost if N is None else lost
+        return np.nan_to_num(losses)
 
     def best_of_rank(self, sensors: int) -> float:
         """The value if so many sensors could read any mixtures of all the candidates' readings."""
-        excess, F, _ = self.parts[0]
-        if F is not None:
-            effect = _solve(_lower(excess), F)
-            small = effect.T @ effect if len(effect) > effect.shape[1] else effect @ effect.T
-            gained = np.linalg.eigvalsh(small)
-        else:
-            K = excess + np.eye(len(excess))
-            if len(self.parts) == 2:
-                lower = _lower(self.parts[1].excess)
-                K = _solve(lower, _solve(lower, K).T)
-            gained = np.log(np.maximum(np.linalg.eigvalsh(K), 1))
-        rows = int(np.sort(self.layout.heights)[-sensors:].sum())
-        return self.value - float(np.maximum(gained[-rows:], 0).sum())
+        mixed = self._factors[0][1]
+        if mixed is None:
+            mixed = self._factors[0][0]
+            mixed = mixed if len(self.parts) == 1 else _solve(self._factors[1][0], mixed)
+        gained = np.linalg.eigvalsh(
+            mixed.T @ mixed if len(mixed) > mixed.shape[1] else mixed @ mixed.T
+        )
+        gained = (
+            np.maximum(gained, 0) if self.parts[0].F is not None else np.log(np.maximum(gained, 1))
+        )
+        return self.value - float(
+            gained[-int(np.sort(self.layout.heights)[-sensors:].sum()) :].sum()
+        )

@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from oed.arrays import Array
 from oed.design.criteria import Criterion
+from oed.design.subset import enumeration
 from oed.design.subset.gram import Gram
 from oed.design.subset.incumbent import Incumbent
 from oed.design.subset.neighbours import Additions
@@ -24,38 +26,94 @@ class Leaves:
     def __init__(self, incumbent: Incumbent, rules: Rules, grams: list[Gram] | None) -> None:
         self.incumbent, self.rules, self.grams = incumbent, rules, grams
         self.criterion: Criterion = incumbent.criterion
+        self.compiled = False
 
-    def count(self, size: int, room: int) -> int:
-        """How many ways there are to add up to `room` of `size` candidates that need trying."""
-        return sum(math.comb(size, k) for k in self._sizes(room))
+    def compile(self) -> None:
+        """Use the compiled loop from now on, if it serves this problem and can be had."""
+        suits = self.grams is not None and self.criterion.tallest <= enumeration.TALLEST
+        self.compiled = suits and enumeration.kernel() is not None
 
     def _sizes(self, room: int) -> range:
         return range(room if self.rules.fills_budget else 1, room + 1)
 
-    def seconds_each(self, node: Node, room: int) -> float:
-        """A rough cost of one subset, on a machine of today."""
-        criterion = self.criterion
-        rows, rank = room * criterion.readings / len(criterion), criterion.rank
-        if self.grams is not None:
-            return len(criterion.terms) * (1e-7 + 1e-9 * rows**3) * (1 + 3 * criterion.failures)
-        rows *= 1 + len(node.chosen) / room
-        return len(criterion.terms) * (3e-6 + 2e-9 * rank * rows * min(rank, rows + 20))
+    def seconds(self, node: Node, room: int) -> float:
+        """A rough cost of trying all of a node's subsets, on a machine of today."""
+        size, kinds = int(np.minimum(node.spare, room).sum()), int(np.count_nonzero(node.spare))
+        count = sum(math.comb(size, k) for k in self._sizes(room)[-40:])
+        if self.compiled:  # it takes copies once, but nearly all candidates at a higher cost
+            count = (
+                min(count, math.comb(kinds + room, room))
+                * max(1, 3 * room // (size - room + 1)) ** 2
+            )
+        return float(min(count, 10**200)) * self.seconds_each(room, len(node.chosen))
 
-    def settle(self, node: Node, room: int, outlook: Outlook | None) -> bool:
-        """Try every way to add up to `room` sensors. False if time ran out first."""
+    def seconds_each(self, room: int, taken: int = 0) -> float:
+        """The same for one subset of `room` sensors beside those `taken`."""
+        criterion, rank = self.criterion, self.criterion.rank
+        height = criterion.readings / len(criterion)
+        if self.compiled:
+            each = (2e-9 + 5e-10 * height**3) * (1 + 5 * criterion.failures)
+        elif self.grams is not None:
+            each = (1e-7 + 1e-9 * (room * height) ** 3) * (1 + 3 * criterion.failures)
+        else:
+            rows = (room + taken) * height
+            each = 3e-6 + 2e-9 * rank * rows * min(rank, rows + 20)
+        return len(criterion.terms) * each
+
+    def outlook(self, node: Node, room: int) -> Outlook | None:
+        """The node in the Gram form, unless there is none or rounding has broken it."""
+        if self.grams is None:
+            return None
+        try:
+            return Outlook.of(self.criterion, self.grams, node.chosen, node.rest(room))
+        except np.linalg.LinAlgError:
+            return None
+
+    def settle(self, node: Node, room: int, outlook: Outlook | None, prune: bool = True) -> bool:
+        """Try every way to add up to `room` sensors. False if that could not be finished."""
+        if room == 0:
+            self.incumbent.offer(node.chosen)
+            return True
         if outlook is None and room == 1:
             rest = node.rest(1)
             values = Additions(self.criterion, node.chosen).values()[rest]
-            return self._offer(
-                node, rest[:, None], values - 1e-9 * (np.abs(values) + (self.criterion.name == "D"))
-            )
-        rest = node.rest(room) if outlook is None else outlook.rest
+            slack = 1e-9 * (np.abs(values) + (self.criterion.name == "D"))
+            return self._offer(node, rest[:, None], values - slack)
+        if outlook is not None and self.compiled and room > 1:
+            return self._settle_compiled(node, room, outlook, prune)
+        rest = node.rest(room)
         for places in itertools.chain(*(_combinations(len(rest), k) for k in self._sizes(room))):
             places = places[_first_of_its_copies(rest, places)]
             bounds = np.full(len(places), -np.inf) if outlook is None else outlook.values(places)
             if not self._offer(node, rest[places], bounds) or self.incumbent.deadline.passed:
                 return False
         return True
+
+    def _settle_compiled(self, node: Node, room: int, outlook: Outlook, prune: bool) -> bool:
+        # The weak come first, so that a long run of them can be cut off together.
+        heights = outlook.cases[0][0].layout.heights
+        outlook, best = (
+            outlook.reordered(np.lexsort((outlook.rest, outlook.needs(), heights))),
+            self.incumbent.best,
+        )
+        first = 0
+        with suppress(np.linalg.LinAlgError):
+            first = (
+                int(np.argmin(np.append(outlook.bound(Gram.prefixes) >= best.to_beat, False)))
+                if prune and room > 2
+                else 0
+            )
+        found = enumeration.close_subsets(
+            outlook, self.rules, node.chosen, room, best.to_tie, first
+        )
+        if found is None:
+            return False
+        additions, bounds = found
+        sizes = (additions >= 0).sum(axis=1)
+        return all(
+            self._offer(node, additions[sizes == k, :k], bounds[sizes == k])
+            for k in np.unique(sizes)
+        )
 
     def _offer(self, node: Node, additions: Array, bounds: Array) -> bool:
         close = np.flatnonzero(~(bounds > self.incumbent.best.to_tie))

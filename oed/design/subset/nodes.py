@@ -33,7 +33,10 @@ class Node:
 
     def taking(self, rules: Rules, candidate: int, times: int = 1) -> "Node | None":
         """The subsets that add this candidate at least so many `times`, if the rules allow any."""
-        if not rules.allow(self.chosen, np.full((1, times), candidate))[0]:
+        if (
+            times > self.spare[candidate]
+            or not rules.allow(self.chosen, np.full((1, times), candidate))[0]
+        ):
             return None
         chosen, taken = (
             self.chosen + (candidate,) * times,
@@ -47,3 +50,8 @@ class Node:
         spare = self.spare.copy()
         spare[candidate] = times
         return Node(self.bound, self.chosen, spare, np.minimum(self.weights, spare))
+
+    def split(self, rules: Rules, candidate: int, times: int = 1) -> list["Node"]:
+        """The subsets that add this candidate at least so many `times`, and the others."""
+        children = self.taking(rules, candidate, times), self.limiting(candidate, times - 1)
+        return [child for child in children if child is not None]

@@ -58,8 +58,13 @@ class Outlook:
         """With each of some subsets, (B, k), which are given by their places in `rest`."""
         return self.bound(lambda gram: gram.values(places))
 
-    def singles(self) -> Array:
-        return self.bound(lambda gram: gram.singles())
+    def needs(self) -> Array:
+        """How hard it is to do without each of `rest`. Copies of a candidate get the same."""
+        try:
+            needs = np.sum([gram.losses() for grams in self.cases for gram in grams], axis=0)
+        except np.linalg.LinAlgError:
+            needs = -np.nan_to_num(self.bound(Gram.singles))
+        return needs[np.searchsorted(self.rest, self.rest)]
 
     def by_rank(self, room: int) -> float:
         useful = room - self.lost_later

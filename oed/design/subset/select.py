@@ -82,7 +82,7 @@ def select(
     if method == "l1":
         from oed.design.subset.l1 import select_by_l1
 
-        design = select_by_l1(model, criterion, rules, penalty, over, failures)
+        design = select_by_l1(model, criterion, rules, penalty, over, failures, deadline)
     elif penalty is not None:
         raise InputError("a penalty belongs to the method l1 or to weights; drop it")
     else:

@@ -1,5 +1,6 @@
 """The course of a search: greedy choice, many starts, a proof, and the description."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,24 +8,26 @@ from pathlib import Path
 
 import numpy as np
 
-from oed.design.blocks import Indices
+from oed.arrays import Array
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline, Team
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, defined, describe, true_values
 from oed.design.scenarios import Model, Scenarios
-from oed.design.subset.bounds import relaxed_bound
-from oed.design.subset.branch import branch_and_bound, subset_count
+from oed.design.subset.bounds import relaxed_plane
+from oed.design.subset.branch import Proof, subset_count
 from oed.design.subset.checkpoint import Checkpoint, fingerprint
 from oed.design.subset.incumbent import Subset, best_of
 from oed.design.subset.nodes import Node
 from oed.design.subset.outlook import GRAM_READINGS
+from oed.design.subset.relaxation import Relaxation
 from oed.design.subset.rules import Rules
 from oed.design.subset.search import greedy, multistart, thrifts
 from oed.design.subset.worth import worth
 from oed.progress import log
 
 QUICK_TO_ENUMERATE = 100_000
+FEW_CANDIDATES = 200  # for which a proof is tried, however many readings they have
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,64 +67,80 @@ class Search:
             design.details["none_determine"] = found.bound >= best.to_beat
         return self.team.allgather(design.bounded(found.bound))[0]
 
-    def _search(self, method: str, typical: Indices, deadline: Deadline) -> _Found:
-        rules, team = self.rules, self.team
-        criterion = Criterion.of(self.model, self.name, self.over, self.failures, typical=typical)
-        key = partial(
-            fingerprint,
-            self.model,
-            rules,
-            self.name,
-            self.over,
-            self.failures,
-            method,
-            np.asarray(typical).tobytes(),
-        )
+    def _search(self, method: str, typical: Array, deadline: Deadline) -> _Found:
+        rules, team, settings = self.rules, self.team, (self.name, self.over, self.failures)
+        criterion = Criterion.of(self.model, *settings, typical=typical)
+        key = partial(fingerprint, self.model, rules, *settings, method)
         checkpoint = Checkpoint(self.checkpoint, key, team)
         saved, first = checkpoint.restore(), deadline.share(0.7)
         orders = [greedy(criterion, rules, rules.required, first, t) for t in thrifts(rules)]
         began = time.monotonic()
         best = best_of(Subset.scored(criterion, order) for order in orders)
         finishing = (12 + 2 * len(best.sensors) * bool(self.failures)) * (time.monotonic() - began)
-        deadline = Deadline(deadline.end - finishing)
-        best = best_of(
-            [*team.allgather(best), *([Subset.scored(criterion, saved.sensors)] if saved else [])]
-        )
-        count, thorough = subset_count(rules), method in ("auto", "branch-and-bound")
-        if method == "auto":
-            method = _automatic(criterion, count)
-        open_nodes = saved.nodes if saved else None
-        if method in ("swap", "branch-and-bound") and (open_nodes is None or method == "swap"):
-            # The harder the proof, the more the answer rests on the search.
-            patience = (
-                int(np.clip(5 * (count.bit_length() * 0.301 - 7.5), 2, 24)) if thorough else 0
+        deadline, bests = Deadline(deadline.end - finishing), team.allgather(best)
+        best = best_of([*bests, *([Subset.scored(criterion, saved.sensors)] if saved else [])])
+        patience = _patience(rules) if method in ("auto", "branch-and-bound") else 0
+        method = _automatic(criterion, rules) if method == "auto" else method
+        nodes = saved.nodes if saved else None
+        if method in ("greedy", "swap"):
+            if method == "swap":
+                best = self._improved(
+                    criterion, best, patience, deadline.share(0.6), checkpoint, None
+                )
+            earlier = [node.bound for node in nodes or ()]
+            bound = min(
+                team.allgather(
+                    max([_root_bound(criterion, rules, best, deadline.share(0.6)), *earlier])
+                )
             )
-            share = deadline.share(0.4 if method == "branch-and-bound" else 0.6)
-            best = multistart(
-                criterion, rules, best, share,
-                patience=patience, seed=self.seed, team=team,
-                found_better=lambda better: checkpoint.save(better.sensors, None),
-            )  # fmt: skip
-        if method in ("enumerate", "branch-and-bound"):
-            best, bound = branch_and_bound(
-                criterion, rules, best, deadline.share(0.97), team,
-                prune=method != "enumerate", open_nodes=open_nodes, checkpoint=checkpoint,
-            )  # fmt: skip
-            if method == "enumerate" and bound < best.to_beat:
+            root = [Node.root(rules, bound, best.sensors)] if team.rank == 0 else []
+            checkpoint.save(best.sensors, root, now=True)
+        else:
+            proof = Proof(criterion, rules, team, method != "enumerate", nodes, checkpoint)
+            if method == "branch-and-bound" and nodes is None:
+                best = self._before_the_proof(
+                    criterion, best, patience, deadline, checkpoint, proof
+                )
+            best, bound = proof.run(best, deadline.share(0.97))
+            if method == "enumerate" and not proof.finished:
                 log.warning(
                     "time_limit ended the enumeration early; raise it, or use the method auto"
                 )
-        else:
-            bound = max(
-                [
-                    _root_bound(criterion, rules, best, deadline.share(0.5)),
-                    *(n.bound for n in open_nodes or ()),
-                ]
-            )
-            checkpoint.save(
-                best.sensors, [Node.root(rules, bound, best.sensors)][team.rank :], now=True
-            )
-        return _Found(criterion, method, orders[0], best, min(team.allgather(bound)), finishing)
+        return _Found(criterion, method, orders[0], best, bound, finishing)
+
+    def _before_the_proof(
+        self,
+        criterion: Criterion,
+        best: Subset,
+        patience: int,
+        deadline: Deadline,
+        checkpoint: Checkpoint,
+        proof: Proof,
+    ) -> Subset:
+        """A short search and a short try at the proof. If that fails, a long search."""
+        best = self._improved(criterion, best, 1, deadline.share(0.15), checkpoint, None)
+        best, _ = proof.run(best, min(deadline.share(0.3), Deadline.after(3.0)), None)
+        if proof.finished:
+            return best
+        longer = replace(self, seed=self.seed + 2**31)
+        return longer._improved(
+            criterion, best, patience, deadline.share(0.4), checkpoint, proof.heap
+        )
+
+    def _improved(
+        self,
+        criterion: Criterion,
+        best: Subset,
+        patience: int,
+        deadline: Deadline,
+        checkpoint: Checkpoint,
+        nodes: list[Node] | None,
+    ) -> Subset:
+        return multistart(
+            criterion, self.rules, best, deadline,
+            patience=patience, seed=self.seed, team=self.team,
+            found_better=lambda better: checkpoint.save(better.sensors, nodes),
+        )  # fmt: skip
 
     def _under_a_wider_prior(self, found: _Found, method: str, deadline: Deadline) -> _Found:
         """Search again while the stand-in for no prior is too narrow beside the sensors found."""
@@ -159,18 +178,31 @@ def _equally_precise(reduced: ReducedModel) -> ReducedModel:
     )
 
 
-def _automatic(criterion: Criterion, count: int) -> str:
-    if criterion.readings > GRAM_READINGS and count > max(100 * len(criterion), 0):
-        return "swap"
-    return "enumerate" if count <= QUICK_TO_ENUMERATE else "branch-and-bound"
+def _patience(rules: Rules) -> int:
+    """The harder the proof, the more the answer rests on the search."""
+    return int(np.clip(5 * (math.log10(max(subset_count(rules), 1)) - 7.5), 2, 20))
+
+
+def _automatic(criterion: Criterion, rules: Rules) -> str:
+    count, size = subset_count(rules), len(criterion)
+    small = criterion.readings <= GRAM_READINGS or size <= FEW_CANDIDATES
+    if count <= QUICK_TO_ENUMERATE and (small or count <= 100 * size):
+        slow = criterion.readings > GRAM_READINGS and count > 100 * size
+        return "branch-and-bound" if slow else "enumerate"
+    return (
+        "branch-and-bound"
+        if small or count <= 100 * size or Relaxation.suits(criterion)
+        else "swap"
+    )
 
 
 def _root_bound(criterion: Criterion, rules: Rules, best: Subset, deadline: Deadline) -> float:
     """What can be said of all subsets without branching."""
     root = Node.root(rules, criterion.floor, best.sensors)
-    if not rules.room(root.chosen, root.spare):
+    if not (room := rules.room(root.chosen, root.spare)):
         return best.value
-    bound = relaxed_bound(criterion, rules, root, deadline)[0]
+    plane = None if deadline.passed else relaxed_plane(criterion, rules, root, deadline)
+    bound = root.bound if plane is None else max(root.bound, plane.bound(root, room))
     if criterion.name == "A":  # so many rows can explain at most so many principal directions
         rows = (rules.budget - criterion.failures) * criterion.tallest
         unexplained = (

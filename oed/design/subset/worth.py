@@ -11,7 +11,7 @@ from oed.design.criteria import Criterion
 from oed.design.effort import Alone, Deadline
 from oed.design.result import defined
 from oed.design.scenarios import Model
-from oed.design.subset.branch import branch_and_bound, subset_count
+from oed.design.subset.branch import Proof, subset_count
 from oed.design.subset.incumbent import Subset, best_of
 from oed.design.subset.rules import Rules
 from oed.design.subset.search import POOL, greedy, multistart
@@ -92,5 +92,5 @@ def _contributions(
 
 def _search(criterion: Criterion, rules: Rules, start: Subset, deadline: Deadline) -> Subset:
     if subset_count(rules) <= 100_000 and len(criterion) <= POOL:
-        return branch_and_bound(criterion, rules, start, deadline, Alone())[0]
+        return Proof(criterion, rules, Alone()).run(start, deadline, None)[0]
     return multistart(criterion, rules, start, deadline, patience=2 * (len(criterion) <= POOL))

@@ -1,0 +1,139 @@
+"""One step of the branch and bound: settle a node, cut it off, or split it.
+
+No bound assumes submodularity. Which ones are used depends on what they give at the root.
+"""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from oed.design.criteria import Criterion
+from oed.design.effort import Deadline
+from oed.design.subset import relaxation
+from oed.design.subset.bounds import Bounds
+from oed.design.subset.incumbent import Incumbent, Subset, first_lowest
+from oed.design.subset.leaves import Leaves
+from oed.design.subset.neighbours import Additions
+from oed.design.subset.nodes import Node
+from oed.design.subset.outlook import GRAM_READINGS, Outlook, grams_of
+from oed.design.subset.relaxation import Relaxation
+from oed.design.subset.rules import Rules
+
+# Seconds of enumeration: up to which it is quicker than branching, up to which it is done at once
+# without any, and from which compiled code is worth loading.
+QUICK, QUICK_AS_A_WHOLE, WORTH_COMPILING = 0.012, 0.1, 0.1
+DIVE = 0.05  # seconds in the compiled relaxation at a time
+
+
+class Tree:
+    """Expands nodes, and keeps the best subset that it meets."""
+
+    def __init__(
+        self, criterion: Criterion, rules: Rules, best: Subset, deadline: Deadline, prune: bool
+    ) -> None:
+        self.criterion, self.rules, self.prune = criterion, rules, prune
+        self.incumbent = Incumbent(criterion, best, deadline)
+        self.leaves = Leaves(
+            self.incumbent, rules, grams_of(criterion, criterion.values(best.sensors))
+        )
+        self.bounds = Bounds(criterion, rules)
+        self.relaxation: Relaxation | None = None
+        self._nodes_per_dive = 10
+        root = Node.root(rules, criterion.floor, best.sensors)
+        room = rules.room(root.chosen, root.spare)
+        if room > 1 and self.leaves.seconds(root, room) > WORTH_COMPILING:
+            self.leaves.compile()
+            if prune and self.leaves.seconds(root, room) > QUICK_AS_A_WHOLE:
+                self.relaxation = self._relaxation_if_best(root, room)
+
+    def _relaxation_if_best(self, root: Node, room: int) -> Relaxation | None:
+        if not Relaxation.suits(self.criterion) or relaxation.kernel() is None:
+            return None
+        threshold = self.incumbent.best.to_beat
+        compiled = Relaxation.of(self.criterion, self.rules).tuned(root, threshold)
+        by_rank = self._quick_bound(root, room, self.leaves.outlook(root, room))
+        return compiled if compiled.bound(root, threshold) >= by_rank else None
+
+    @property
+    def deadline(self) -> Deadline:
+        return self.incumbent.deadline
+
+    def is_cut(self, bound: float) -> bool:
+        return self.prune and bound >= self.incumbent.best.to_beat
+
+    def expand(self, node: Node) -> list[Node]:
+        """The nodes that replace this one. There are none if it is settled."""
+        room = self.rules.room(node.chosen, node.spare)
+        seconds = self.leaves.seconds(node, room)
+        whole = not self.prune or node.chosen == self.rules.required
+        quick = room <= 1 or seconds <= (
+            QUICK_AS_A_WHOLE if whole else QUICK * len(self.criterion.terms)
+        )
+        if self.relaxation is not None and not quick:
+            return self._dive(self.relaxation, node)
+        outlook, by_rank = self.leaves.outlook(node, room) if room else None, -np.inf
+        if self.prune and room > 1 and seconds > QUICK / 10:
+            node.bound = max(node.bound, by_rank := self._quick_bound(node, room, outlook))
+        if self.is_cut(node.bound) or (
+            quick and self.leaves.settle(node, room, outlook, self.prune)
+        ):
+            return []
+        if self.deadline.passed:
+            return [node]
+        threshold = self.incumbent.best.to_beat
+        narrowed = (
+            self.bounds.tighten(node, outlook, by_rank, threshold, seconds, self.deadline)
+            if self.prune
+            else None
+        )
+        if self.is_cut(node.bound):
+            return []
+        return (
+            node.split(self.rules, self._most_needed(node, outlook))
+            if narrowed is None
+            else narrowed
+        )
+
+    def _quick_bound(self, node: Node, room: int, outlook: Outlook | None) -> float:
+        """By rank, or else by monotonicity: all of a node's candidates do no worse than some."""
+        if outlook is not None:
+            with suppress(np.linalg.LinAlgError):
+                return outlook.by_rank(room)
+        rest = node.rest(room)
+        if len(rest) * self.criterion.readings / len(self.criterion) > 10 * GRAM_READINGS / (
+            1 + 9 * self.criterion.is_correlated
+        ):
+            return -np.inf
+        value = self.criterion.intact.value([*node.chosen, *rest])
+        return value - 1e-12 * (abs(value) + (self.criterion.name == "D"))
+
+    def _most_needed(self, node: Node, outlook: Outlook | None) -> int:
+        """The candidate to branch on. Leaving out one that no other replaces raises bounds most."""
+        if outlook is not None:
+            return int(outlook.rest[outlook.needs().argmax()])
+        rest = node.rest(1)
+        return int(rest[first_lowest(Additions(self.criterion, node.chosen).values()[rest])])
+
+    def _dive(self, compiled: Relaxation, node: Node) -> list[Node]:
+        began, leaves = time.monotonic(), self.leaves
+        few = QUICK * len(self.criterion.terms) / leaves.seconds_each(1) if leaves.compiled else 0.0
+        nodes, small, visited = compiled.dive(
+            node, self.incumbent.best.to_beat, self._nodes_per_dive, few
+        )
+        self._nodes_per_dive = int(
+            np.clip(visited * DIVE / (time.monotonic() - began + 1e-6), 2, 4 * self._nodes_per_dive)
+        )
+        self._nodes_per_dive = min(self._nodes_per_dive, 10_000)
+        for each in small:
+            room = self.rules.room(each.chosen, each.spare)
+            if self.is_cut(each.bound):
+                continue
+            if self.deadline.passed:
+                nodes.append(each)
+                continue
+            outlook = leaves.outlook(each, room) if room else None
+            costly = room > 1 and leaves.seconds(each, room) > QUICK_AS_A_WHOLE
+            if costly or not leaves.settle(each, room, outlook):
+                nodes += each.split(self.rules, self._most_needed(each, outlook))
+        return nodes
