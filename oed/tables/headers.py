@@ -74,6 +74,11 @@ def key_and_unit(header: str) -> tuple[str, str]:
     return ("time", key) if key in ("seconds", "minutes", "hours", "days", "day") else (key, "")
 
 
+def folded(name: str) -> str:
+    """A name without what a typist may vary: its case, the width of its letters, a full stop."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
 def _key(text: str) -> str:
     return re.sub(r"[\s\-./,:_]+", "_", text.lower()).strip("_")
 

@@ -1,6 +1,9 @@
 """Matrices with named rows and columns, from NumPy, MATLAB, PEST or a table. No code is run."""
 
+import pickle
 import re
+import subprocess
+import sys
 import zipfile
 from collections import Counter
 from collections.abc import Mapping
@@ -14,7 +17,9 @@ from scipy import sparse
 from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, brief, suggest
+from oed.progress import log
 from oed.tables.headers import Layout
+from oed.tables.numbers import is_gap, is_number
 from oed.tables.options import Options
 from oed.tables.reading import read_table
 from oed.text import damage_reported, numbers_in, read_text, readable
@@ -22,6 +27,8 @@ from oed.text import damage_reported, numbers_in, read_text, readable
 BYTES = 4 * 2**30
 _LABELLED = Layout((), lambda roles: True, "the names of the columns", totals=False)
 _PEST_TEXT = re.compile(rb"\s*\d+[ \t]+\d+[ \t]+(-1|1|2)[ \t]*\r?\n")
+_LOADMAT = """import pickle, sys, scipy.io
+pickle.dump(scipy.io.loadmat(sys.argv[1]), sys.stdout.buffer)"""
 _USUAL = ("jacobian", "jac", "jco", "j", "sensitivity", "forward", "covariance", "cov")
 _ROWS = re.compile("(row|obs(ervation)?)_?(names|labels|s|nme)?")
 _COLUMNS = re.compile("(col(umn)?|par(am(eter)?)?)_?(names|labels|s|nme)?")
@@ -131,9 +138,11 @@ def _validated(matrix: Any) -> Any:
 
 def _matlab(path: Path, start: bytes) -> dict[str, Any]:
     if not start.startswith(b"MATLAB 7.3"):
-        from scipy.io import loadmat
-
-        found = loadmat(path).items()
+        # SciPy's reader can crash on a damaged file, so it gets a process of its own.
+        done = subprocess.run([sys.executable, "-P", "-c", _LOADMAT, path], capture_output=True)
+        if done.returncode:
+            raise ValueError(done.stderr.decode(errors="replace").strip().rpartition("\n")[2])
+        found = pickle.loads(done.stdout).items()
         return {k: _validated(v) if sparse.issparse(v) else v for k, v in found if k[:2] != "__"}
     import h5py
 
@@ -185,9 +194,15 @@ def _chosen(arrays: Mapping[str, Any], wanted: str | None, key: str) -> NamedMat
 
 def _labelled(path: Path, options: Options) -> NamedMatrix:
     found = read_table(path, _LABELLED, options)
-    if len(found.others) < 2:
+    worded = [column for column in found.others if not any(map(is_number, column.cells))]
+    labels = (worded or found.others or [None])[0]
+    columns = [column for column in found.others if column is not labels and column not in worded]
+    if labels is None or not columns:
         raise InputError("it needs a column of names, and then one for each parameter; add them")
-    labels, *columns = found.others
+    for column in worded[1:]:
+        if any(is_gap(cell) or cell[0] == "#" for cell in filter(None, column.cells)):
+            raise InputError(f"the column {brief(column.header)} has gaps for numbers; fill them")
+        log.info(f"{path}: the column {brief(column.header)} has no numbers, and is not used")
     values = [found.with_column("value", column).numbers("value") for column in columns]
     rows = found.with_column("name", labels).texts("name")
     for column, own in zip(columns, values, strict=True):

@@ -108,7 +108,8 @@ def _header(
         found = claims(cells, layout, options)
         if not layout.suffices(set(found)):
             continue
-        if source.delimiter == " " and len(cells) != usual and len(found) < len(cells):
+        fits = len(cells) == usual and not set(",;\t|") & set("".join(cells))
+        if source.delimiter == " " and not fits and len(found) < len(cells):
             continue
         if not found and (all(map(_is_datum, cells)) or len(cells) < usual or cells[0][:1] == "#"):
             continue
@@ -153,6 +154,7 @@ def _table(
     headed: bool = True,
 ) -> Table:
     rows = [row for row in rows if not _is_comment(row[1]) and row[1] != headers]
+    rows = rows[bool(rows and all(set(cell) <= set("-:") for cell in rows[0][1])) :]  # a rule
     units = [key_and_unit(header)[1] for header in headers]
     if rows and _is_units(cells := _padded(rows[0][1], len(headers)), places):
         log.info(f"{path}: line {rows.pop(0)[0]} is taken as a row of units")

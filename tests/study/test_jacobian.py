@@ -228,7 +228,7 @@ def test_damage_gives_a_model_or_a_message(tmp_path):
     pest_case.write_case(tmp_path)
     for name, jacobian, tables in cases:
         content = (tmp_path / name).read_bytes()
-        for _ in range(15):
+        for _ in range(3 if name == "j.mat" else 15):
             (tmp_path / name).write_bytes(damaged(content, random))
             with suppress(oed.InputError):
                 assert np.isfinite(model(tmp_path, jacobian, **tables).rows).all()

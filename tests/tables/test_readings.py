@@ -74,6 +74,7 @@ def dated_workbook(path):
         LONG.format("2026-03-01,12:00", "2026-03-14,00:00", gap="").replace("time", "Date,Time"),
         "time,North well,Creek\n0.5,0.42,\n13,0.81,0.83\n",
         "Logger 7\nTime;North well (m);Creek (m);Remarks\n0,5;0,42;-9999;rain\n13;0,81;0,83\n",
+        "TIME , NORTH WELL , CREEK\n0.5, 0.42,\n13, 0.81, 0.83\n",
         dated_workbook,
     ],
 )

@@ -251,7 +251,7 @@ def test_variants_of_a_problem_file(content, tmp_path):
     [
         ('"bilaplacian"', "\u201cbilaplacian\u201d", "line 10.*straight quotes"),
         ("k = 0.1", "k = 0,1", "decimal point"),
-        ("k = 0.1", "k = " + "[" * 5000, "nested too deeply"),
+        ("k = 0.1", "k = " + "[" * 5000, "not valid TOML"),
         ("k = 0.1", "k = " + "9" * 400, "hundreds of digits"),
         ("k = 0.1", "k = nan", "coefficients.k must be a finite"),
         ("[mesh]", "budget = 1\n[mesh]", r"belongs in \[design\]"),

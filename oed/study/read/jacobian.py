@@ -219,6 +219,9 @@ def _offered(case: _Case, forecasts: Array) -> tuple[Array, Sites]:
     settings, control = case.settings, case.control
     keys, is_reading = settings["sensors"], np.ones(len(case.rows.names), dtype=bool)
     is_reading[forecasts] = False
+    if is_reading[-1] and _ends_in_a_total(case):
+        log.info(f"the row {case.rows.names[-1]} is the sum of the others, and is no candidate")
+        is_reading[-1] = False
     if control is not None:
         known = np.array([name.lower() in control.noise_std for name in case.rows.names])
         if (is_reading & ~known).any():
@@ -242,6 +245,12 @@ def _offered(case: _Case, forecasts: Array) -> tuple[Array, Sites]:
     return rows, Sites(
         "sensors", np.zeros((len(rows), 0)) if places is None else places, names, none, none
     )
+
+
+def _ends_in_a_total(case: _Case) -> bool:
+    if case.rows.names[-1].lower() not in ("total", "sum") or sparse.issparse(case.values):
+        return False
+    return bool(np.allclose(case.values[:-1].sum(axis=0), case.values[-1], rtol=1e-3, atol=0))
 
 
 def _some(sites: Sites, kept: Array) -> Sites:

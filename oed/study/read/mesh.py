@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import astuple
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -116,10 +117,15 @@ def mesh_inputs(settings: Settings) -> Any:
     if "file" in given:
         with at("mesh.file"), at(path := settings.file(given["file"])):
             mesh["file"] = companions(path)
-            words, has_grid = repr(settings.tables), "grid" in settings["sensors"]
-            if not large_mesh(path) and mesh_was_misread(path, words, has_grid):
+            if _was_misread(settings):
                 mesh["read whole"] = True
     return mesh
+
+
+@lru_cache(maxsize=1)
+def _was_misread(settings: Settings) -> bool:
+    path, has_grid = settings.file(settings["mesh"]["file"]), "grid" in settings["sensors"]
+    return not large_mesh(path) and mesh_was_misread(path, repr(settings.tables), has_grid)
 
 
 def with_heights(found: Table, settings: Settings | None) -> Table:

@@ -8,7 +8,7 @@ import numpy as np
 
 from oed import limits
 from oed.arrays import Array, as_points
-from oed.errors import InputError, at, positive
+from oed.errors import InputError, at, brief, positive
 from oed.geometry.drawing import CORNERS, Drawing, read_geojson
 from oed.geometry.maps import LONGITUDE_LATITUDE, Frame, could_be_degrees, system, utm_zone
 from oed.geometry.outline import Finer
@@ -16,7 +16,7 @@ from oed.progress import log
 from oed.study.read import tables
 from oed.study.read.checks import Check, list_of, not_negative, points, table, text
 from oed.study.read.settings import Settings
-from oed.tables.headers import Layout
+from oed.tables.headers import Layout, folded
 from oed.tables.options import Options
 from oed.tables.reading import read_table
 
@@ -56,6 +56,10 @@ def read_drawing(path: Path, frame: Frame, options: Options) -> Drawing:
     if corners.shape[1] != 2:
         raise InputError("a corner needs two coordinates; add the column y")
     rings, sides = np.array(found.texts("ring")), np.array(found.texts("boundary"))
+    spellings: dict[str, str] = {}
+    for row, side in enumerate(sides.tolist()):
+        if (first := spellings.setdefault(folded(side), side)) != side:
+            raise found.error(row, "boundary", f"{brief(side)} is {brief(first)} above; use one")
     drawing = Drawing(crs=LONGITUDE_LATITUDE if mapped else None)
     rows = [np.flatnonzero(rings == ring) for ring in dict.fromkeys(rings)]
     rows.sort(key=lambda own: -np.ptp(corners[own], axis=0).sum())  # the widest is the outer one

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from oed.study.read.tables import (
     options_of,
 )
 from oed.tables.dates import clock_seconds, is_date
-from oed.tables.headers import Layout, key_and_unit
+from oed.tables.headers import Layout, folded, key_and_unit
 from oed.tables.numbers import is_gap, is_number
 from oed.tables.reading import read_table
 from oed.tables.table import Column, Table
@@ -123,7 +124,17 @@ class _Finder:
                 )
             if found:
                 return found[0]
+            alike = [known for each in spellings for known in self._alike.get(folded(each), ())]
+            if len(alike) == 1:
+                return alike[0]
         return None
+
+    @cached_property
+    def _alike(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self._index:
+            found.setdefault(folded(name), []).append(name)
+        return found
 
     def site(self, name: str, instrument: str, point: Array, is_probe: bool) -> Any:
         known = self.full_name(name, instrument) if name else None

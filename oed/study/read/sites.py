@@ -179,6 +179,8 @@ def _completed(found: Table, names: list[str], groups: list[str]) -> list[str]:
     """Rows are numbered only where no name is given at all, or within their group."""
     counts: Counter[str] = Counter()
     completed, named = [], any(names)
+    if "name" in found.columns and not named and not all(groups):
+        log.warning(f"{found.path}: its column of names is empty, so the rows are numbered from 1")
     for row, (name, group) in enumerate(zip(names, groups, strict=True)):
         counts[group] += 1
         if named and not name and not group:
