@@ -8,12 +8,11 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* /tmp/packages.txt \
     && useradd --create-home --uid 1000 oed \
     && install -d -o oed /work
-# The caches are in /tmp, so that any user id can run the image. Open MPI is kept from
+# Apptainer mounts the user's home, whose Python packages must stay out. Open MPI is kept from
 # looking for ssh and for a fabric, and from counting a container's cores.
 ENV PATH=/opt/venv/bin:$PATH \
-    XDG_CACHE_HOME=/tmp/cache \
-    MPLCONFIGDIR=/tmp/cache/matplotlib \
-    OPENBLAS_NUM_THREADS=1 \
+    PYTHONNOUSERSITE=1 \
+    PYTHONPATH= \
     OMPI_MCA_pml=ob1 \
     OMPI_MCA_btl=self,sm \
     PRTE_MCA_plm_ssh_agent=false \

@@ -38,7 +38,9 @@ def numbers(count: int, steps: int, times: int) -> Tables:
     problem = record(steps, times, unknown={"value": [1.0] * count}, prior=prior)
     waves = " + ".join(f"m[{k}]*cos({k}*x + y + {k}*t)" for k in range(1, count))
     problem["coefficients"]["k"] = "0.05*m[0]"
-    return with_source(problem, f"({waves})")
+    problem["mesh"]["cells"] = [8, 8]
+    problem["model"]["residual"] = SOURCE.format(f"({waves})") + "(degree=2)"
+    return problem
 
 
 def history(knots: int, steps: int, times: int, field: bool) -> Tables:

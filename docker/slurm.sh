@@ -8,7 +8,7 @@
 #   sbatch [--nodes=2 --ntasks=64 --time=...] docker/slurm.sh problem.toml [options of oed design]
 #
 # Shortly before its time limit the job stops and queues itself again, and then resumes from what
-# it has saved. It does so at most OED_RESTARTS times.
+# it has saved. OED_MARGIN is how many seconds before, and OED_RESTARTS how often at most (20).
 set -euo pipefail
 
 # If oed is not on the path, load the site's DOLFINx and the environment that has oed here:
@@ -35,13 +35,14 @@ go_on_later() {
 }
 
 # The limit may also be lowered while the job runs. A job that is cancelled stays so.
-trap '[[ $(scontrol show job "$SLURM_JOB_ID") == *TimeLimit\ * ]] && go_on_later; exit 143' TERM
+timed_out() { [[ $(scontrol show job "$SLURM_JOB_ID") == *Reason=TimeLimit* ]]; }
+trap 'timed_out && go_on_later; exit 143' TERM
 
 left=$(seconds_left) || left=0
-margin=$((left > 600 ? 60 : left / 10))
-timeout --kill-after=10 $((left - margin)) \
+allowed=$((left == 0 ? 0 : left - ${OED_MARGIN:-(left > 600 ? 60 : left / 10)}))
+timeout --kill-after=10 $allowed \
     srun --mpi="${SLURM_MPI_TYPE:-$(oed --mpi)}" --kill-on-bad-exit oed design "$@" &
 status=0
 wait $! || status=$?
-((left == 0 || status == 0 || SECONDS < left - margin)) || go_on_later
+if ((status != 0)) && { ((allowed > 0 && SECONDS >= allowed)) || timed_out; }; then go_on_later; fi
 exit $status

@@ -10,11 +10,12 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from oed.errors import InputError
+from oed.cache import cache_folder
+from oed.errors import ComputationError, InputError
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 # Launchers say here how many ranks they started. An mpiexec may itself run inside a step of Slurm.
@@ -57,6 +58,9 @@ def prepare_command() -> None:
         mmap_max, trim_threshold = -4, -1
         mallopt(mmap_max, 0)
         mallopt(trim_threshold, 2**30)
+    if "MPLCONFIGDIR" not in os.environ and not os.access(os.path.expanduser("~"), os.W_OK):
+        with suppress(ComputationError):  # or Matplotlib complains, and lists its fonts every time
+            os.environ["MPLCONFIGDIR"] = str(cache_folder("matplotlib"))
     gc.set_threshold(100_000)  # loading the libraries makes many objects, and no garbage
 
 

@@ -18,7 +18,7 @@ from oed.progress import log
 MOST_STEPS = 500
 MEMORY = 5  # steps over which the cost, and in the end the gain, must fall
 ROUNDING = 1e-7  # a gain below this share of the cost may drown in the model's own error
-DENSE_WORK = 1e9
+DENSE_WORK, FEW_SWEEPS = 1e9, 500
 UNDETERMINED = "with no prior, these readings do not determine the unknown; add readings or a prior"
 
 
@@ -149,7 +149,8 @@ class _Point:
     def _preconditioner(self) -> Callable[[Array], Array]:
         """Precise readings make each of many solves slow, so form the Jacobian if it is small."""
         space, count = self.regulariser.space, len(self.residual)
-        small = count * space.size * min(count, space.size) <= DENSE_WORK
+        shorter, entries = min(count, space.size), count * space.size
+        small = entries * shorter <= DENSE_WORK or (shorter <= FEW_SWEEPS and entries <= 2**25)
         if self.problem.linear_readings or not (small and isinstance(self.regulariser, Gaussian)):
             return self.regulariser.precondition
         root = Root(self._rows())

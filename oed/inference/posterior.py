@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
 from oed.arrays import Array, finite
 from oed.candidates import Readings
+from oed.design.misfit import warn_of_misfit
 from oed.design.reduced import ReducedModel
 from oed.design.result import Spread
 from oed.errors import InputError, at, one_of, whole
@@ -18,7 +18,6 @@ from oed.inference.estimate import UNDETERMINED, minimise
 from oed.inference.noisy import DynamicsNoise, with_noisy_dynamics
 from oed.inference.total_variation import Laplace, TotalVariation, Variation
 from oed.problem import Observations, Problem
-from oed.progress import log
 from oed.reduction.exact import Exact
 from oed.reduction.fields import Field
 from oed.reduction.groups import Groups
@@ -256,15 +255,6 @@ def estimate(
     with problem.model.linearize(best.unknown, set(steps)) as solution:
         states = np.array([problem.model.state.gather(solution.states[k]) for k in steps])
     return Estimate(space.gather(best.unknown[: space.local]), states)
-
-
-def warn_of_misfit(chi_square: float, freedom: int) -> None:
-    if freedom > 0 and chdtrc(freedom, chi_square) < 1e-3:
-        log.warning(
-            f"the readings do not fit the stated noise and prior: chi-square is {chi_square:.4g} "
-            f"where about {freedom} is expected, so the uncertainties are too small; check the "
-            "readings, noise_std and the model"
-        )
 
 
 def _spread(

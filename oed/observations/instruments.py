@@ -231,8 +231,9 @@ class Instruments:
 
     def _batches(self, members: Array, rows: Array, steps: Array) -> list[Array]:
         """One sweep serves a row at all steps. That pays unless it adds many that nobody read."""
-        crowded = 4 * len(members) >= len(set(rows)) * len(set(steps))
-        if crowded and self.model.shifts and len(set(rows)) * steps.max() <= steps.sum():
+        read = len(members) / (len(set(rows)) * len(set(steps)))
+        by_lag = self.model.shifts and len(set(rows)) * steps.max() <= steps.sum()
+        if read >= (0.25 if by_lag else 0.75):
             return [members]
         order = np.argsort(steps, kind="stable")
         return np.split(members[order], np.flatnonzero(np.diff(steps[order])) + 1)

@@ -9,6 +9,7 @@ from oed.design.reduced import Target
 from oed.linalg.matrices import summed
 from oed.linalg.space import Space
 from oed.priors.factors import Factor
+from oed.priors.independent import BlockDiagonal
 from oed.reduction.latent import Latent, gram
 from oed.reduction.linearized import Reduction
 from oed.reduction.workers import Operator, Workers
@@ -130,10 +131,26 @@ class Field:
 def prior_variance(workers: Workers, reduction: Reduction) -> Array | None:
     """A tall matrix of the unknown's prior variance, if it is the goal or costs no solve."""
     reduced, modes, factor = reduction.reduced, reduction.modes, reduction.factor
-    if not reduced.has_prior or (reduction.basis is not None and reduced.target.kind != "field"):
+    if not reduced.has_prior:
         return None
+    if reduction.basis is not None and reduced.target.kind != "field":
+        return _of_numbers(workers, factor)
     seen = np.einsum("ij,ij->i", modes, modes)
     if reduction.basis is None:
         return seen
     latent = Latent(workers, factor)
     return seen + Field(workers, factor).unseen_variances(latent, reduction.basis, modes)[0]
+
+
+def _of_numbers(workers: Workers, factor: Factor) -> Array | None:
+    """Of several unknowns, those that are no fields have a known variance. The rest get NaN."""
+    if not isinstance(factor, BlockDiagonal):
+        return None
+    known = [
+        (each.variances() if each.unknown.function_space is None else None, each.unknown.local)
+        for each in factor.factors.values()
+    ]
+    if all(own is None for own, _ in known):
+        return None
+    own = np.concatenate([np.full(size, np.nan) if own is None else own for own, size in known])
+    return factor.unknown.gather(own)[workers.layout(factor.unknown).rows]
