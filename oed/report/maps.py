@@ -150,7 +150,13 @@ def _series(
     for number, stage in enumerate(stages):
         standing = set(axes.get_children())
         draw(view, number)
-        mark(view, sites, stage)
+        if view.dimension > 1:
+            mark(view, sites, stage)
+        for site in placed(sites) if view.dimension == 1 else ():
+            if site.existing or site.name in stage.weights:
+                axes.axvline(
+                    site.position[0], color=INK if site.existing else CHOSEN, lw=0.8, ls=":"
+                )
         yield figure
         figure.set_layout_engine("none")
         for artist in set(axes.get_children()) - standing if stage is not stages[-1] else ():

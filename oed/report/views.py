@@ -238,8 +238,9 @@ class View(Paper):
             spots = np.flatnonzero(share > 0.02)
             spots = spots[:: 1 + len(spots) // 3000]
             self.axes.scatter(
-                *self.on_paper(self.cells.points[spots]).T, s=14, color=GOAL, lw=0, zorder=3,
-                alpha=0.4 * share[spots], rasterized=True,
+                *self.on_paper(self.cells.points[spots]).T, s=14 + 1500 / (len(spots) + 5),
+                color=GOAL, lw=0, zorder=3,
+                alpha=0.6 * np.sqrt(share[spots]), rasterized=True,
             )  # fmt: skip
             return
         faces = self._faces(np.flatnonzero(share[self.cells.connectivity].max(axis=1) > 0.02))[0]

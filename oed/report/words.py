@@ -10,9 +10,9 @@ from oed.report.tables import printable
 
 CRITERIA = {"A": "total variance of the goal (A)", "D": "log determinant (D)"}
 _REFINEMENTS = {
-    "mesh": "a finer mesh",
-    "time_step": "shorter time steps",
-    "linearisation": "leaving the point of linearisation",
+    "mesh": "with a finer mesh",
+    "time_step": "with shorter time steps",
+    "linearisation": "away from the point of linearisation",
 }
 
 
@@ -108,7 +108,7 @@ def _accuracy(result: Result) -> Iterator[str]:
     if not (accuracy := result.get("accuracy")):
         return
     changes = [
-        f"by {percent(accuracy[key]) if abs(accuracy[key]) <= 1 else 'over 100%'} with {refinement}"
+        f"by {percent(accuracy[key]) if abs(accuracy[key]) <= 1 else 'over 100%'} {refinement}"
         for key, refinement in _REFINEMENTS.items()
         if accuracy.get(key) is not None
     ]

@@ -300,3 +300,23 @@ def test_a_large_model_starts_from_a_sketch_and_keeps_a_true_bound(criterion, mo
     sketched = oed.place(reduced, 2, criterion=criterion)
     assert sketched.value == pytest.approx(whole.value, rel=1e-4)
     assert sketched.bound <= oed.weigh(reduced, total_weight=2, criterion=criterion).value
+
+
+def test_positions_from_a_low_rank_model_get_their_exact_value(tmp_path):
+    from commandline import run
+
+    free = [
+        "mesh.cells=[16, 16]",
+        "sensors={noise_std=0.01}",
+        'design={kind="positions", budget=2}',
+    ]
+    exact, sketched = (
+        run(tmp_path, *free, f"solver.route={route}") for route in ("exact", "low-rank")
+    )
+    assert sketched["rank"] < 17**2 / 2
+    assert sketched["value"] == pytest.approx(exact["value"], rel=1e-6)
+    assert sketched["bound_scope"] == "all"
+    assert sketched["bound"] <= exact["bound"] * (1 + 1e-6)
+    points = [sensor["position"] for sensor in sketched["sensors"]]
+    real = run(tmp_path, free[0], f"sensors={{points={points}, noise_std=0.01}}", "design.budget=2")
+    assert sketched["value"] == pytest.approx(real["value"], rel=1e-9)

@@ -189,3 +189,31 @@ def test_each_kernel_is_positive_definite_and_steers_the_flow(name):
         x = start[own, i] + np.array([[-1e-6], [1e-6]])
         energies = 2 * kernel(np.abs(x - start[1 - own].T) / 0.1)[0].mean(axis=1)
         assert speeds[own, i, 0] == pytest.approx((energies[0] - energies[1]) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "flow"])
+def test_each_instrument_keeps_to_its_own_region(method):
+    peak = np.exp(-(((X - 0.5) / 0.3) ** 2))[:, None, None]
+    reduced = model({"a": peak, "b": peak}, budgets={"a": 1, "b": 1})
+    where = {"a": lambda x: x[0] < 0.3, "b": lambda x: x[0] > 0.81}
+    design = oed.place(reduced, where=where, method=method)
+    assert design.positions[:, 0] == pytest.approx([0.3, 0.81], abs=1e-6)
+    assert design.bound_scope == "nodes"
+
+
+def test_a_large_model_is_searched_in_samples(monkeypatch):
+    monkeypatch.setattr("oed.design.positions.search.MANY_ENTRIES", 0)
+    monkeypatch.setattr("oed.design.positions.search.SAMPLES", 6)
+    rows = waves(3)
+    design = oed.place(model({"": rows}, 0.01), 2)
+    assert design.value <= values((rows, SCAN), (rows, SCAN), noise=0.01).min()
+
+
+def test_readings_that_jump_between_cells_are_taken_on_the_better_side():
+    rows = np.random.default_rng(0).standard_normal((2 * CELLS, 1, 3))
+    nodes = Nodes(ROD, np.arange(2 * CELLS).reshape(-1, 2), ROD.reference_nodes)
+    options = {"prior_root": np.eye(3), "noise_std": 1, "positions": X[::2][LINKS].ravel()}
+    reduced = replace(oed.ReducedModel.from_arrays(rows, **options), nodes=nodes)
+    for seed in range(3):
+        design = oed.place(reduced, 2, seed=seed)
+        assert design.value <= oed.select(reduced, 2, repeats=2).value * (1 + 1e-5)

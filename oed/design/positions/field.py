@@ -17,7 +17,7 @@ from oed.design.result import Design
 from oed.design.scenarios import Model, Scenarios
 from oed.design.terms import Root
 from oed.errors import InputError
-from oed.geometry.cells import Located, Nodes
+from oed.geometry.cells import Cells, Located, Nodes
 
 
 def nodes_of(model: Model) -> Nodes:
@@ -35,6 +35,16 @@ def nodes_of(model: Model) -> Nodes:
             )
     assert parts[0].nodes is not None
     return parts[0].nodes
+
+
+def jumps(nodes: Nodes) -> bool:
+    """Whether each cell has nodes of its own, so that readings may jump between cells."""
+    return bool(nodes.dofmap.size == nodes.dofmap.max() + 1 and len(nodes.cells) > 1)
+
+
+def inside(cells: Cells, own: Array, points: Array) -> Array:
+    """The points moved a hair into their `own` cells, so that no neighbour can claim them."""
+    return points + 1e-6 * (cells.centres[own] - points)
 
 
 def free(candidates: Candidates) -> Array:

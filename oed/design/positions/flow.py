@@ -116,22 +116,25 @@ class Particles:
         self,
         landscape: Landscape,
         region: Region,
-        sites: Array,
-        budget: int,
+        sites: list[Array],
+        kinds: Array,
         slack: float,
         rng: np.random.Generator,
         deadline: Deadline,
     ) -> Array:
         """The particles at each step: (steps + 1, sensors, particles, dimension).
 
-        `sites` are points in the region, to start from. A gain in value under `slack` is none.
+        The sensors' `kinds` are sorted, and each kind has `sites` in its region to start from. A
+        gain in value under `slack` is none.
         """
-        shape, size = (budget, self.flow.particles, sites.shape[1]), region.cells.diameter
+        budget, size = len(kinds), region.cells.diameter
+        shape = budget, self.flow.particles, region.cells.points.shape[1]
         if self.flow.start is None:
             limits.at_most("particles", budget * self.flow.particles, limits.PARTICLES, "use fewer")
             # One from each stretch of the sites, so that each optimum draws its fair share.
-            anchors = rng.permutation(
-                sites[_stratified(len(sites), budget * self.flow.particles, rng)]
+            pairs = zip(sites, np.bincount(kinds, minlength=len(sites)) * shape[1], strict=True)
+            anchors = np.vstack(
+                [rng.permutation(own[_stratified(len(own), n, rng)]) for own, n in pairs]
             )
             points = anchors + region.cells.radii.mean() * rng.uniform(-0.5, 0.5, anchors.shape)
         else:
@@ -142,7 +145,8 @@ class Particles:
                     f"the particles of each sensor and the dimension, not {points.shape}"
                 )
             shape, points = points.shape, points.reshape(-1, shape[2])
-            anchors = nearest(sites, points)
+            anchors = nearest(sites, points, kinds.repeat(shape[1]))
+        region = replace(region, kinds=kinds.repeat(shape[1]))
         path, energy = [], self.energy(landscape, budget, shape[1])
         start = region.project(points, anchors)
         moves = descend(energy, region.project, start, size, slack * len(points), self.flow.step)
@@ -156,7 +160,7 @@ class Particles:
 
 def _stratified(size: int, count: int, rng: np.random.Generator) -> Array:
     """One index from each of `count` equal stretches of range(size)."""
-    return ((np.arange(count) + rng.random(count)) * size / count).astype(int)
+    return ((np.arange(count) + rng.random(count)) * size / max(count, 1)).astype(int)
 
 
 def gather(points: Array, weights: Array, budget: int) -> Array:

@@ -1,6 +1,7 @@
 """Choosing free positions."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from oed.design.effort import Deadline
 from oed.design.evaluation import Unreduced, need_models
 from oed.design.positions.bound import Choices
 from oed.design.positions.descent import descend
-from oed.design.positions.field import Landscape, free, kinds_of, nodes_of, placed
+from oed.design.positions.field import Landscape, free, inside, jumps, kinds_of, nodes_of, placed
 from oed.design.positions.flow import Flow
 from oed.design.positions.region import Condition, Region
 from oed.design.positions.relaxation import Relaxation
@@ -37,7 +38,7 @@ def place(
     criterion: str = "A",
     method: str = "auto",
     over: str = "mean",
-    where: Condition | Cells | None = None,
+    where: Condition | Cells | Mapping[str, Condition | Cells | None] | None = None,
     min_distance: float = 0.0,
     flow: Flow | None = None,
     time_limit: float = 60.0,
@@ -58,7 +59,7 @@ def place(
             gathers them into sensors.
         over: "mean" or "worst", of the scenarios' values.
         where: a function that takes coordinates x, (dimension, points), and gives for each point
-            whether a sensor may go there.
+            whether a sensor may go there. Or a dictionary with one for each instrument.
         min_distance: between any two sensors of one instrument, existing ones included.
         flow: settings for the method "flow".
         time_limit: in seconds.
@@ -92,8 +93,11 @@ def place(
         details = {"steps": len(path) - 1, "particles": path}
     else:
         best = search.by_descent(weights, model.has_prior)
-        if model.route == "low-rank" and starts.region.part is None:
+        if model.route == "low-rank" and all(
+            r.part is None for r in (starts.region, *starts.region.own)
+        ):
             details = {"region": starts.region}
+    best = starts.unambiguous(best)
     if len(best.kinds) < choices.budget:
         log.warning(
             f"found room for only {len(best.kinds)} of the {choices.budget} sensors at "
@@ -103,7 +107,10 @@ def place(
     used = "polish" if method == "auto" else method
     design = _described(model, best.found.position[order], best.kinds[order], criterion, over, used)
     design = replace(design, details=design.details | details)
-    return _bounded(model, design, search.tightened(best), "all" if where is None else "nodes")
+    if starts.region.is_whole:
+        return _bounded(model, design, search.tightened(best), "all")
+    # On the edge of a region, a sensor between the nodes can beat every design on them.
+    return _bounded(model, design, min(search.tightened(best), design.value or 0.0), "nodes")
 
 
 def rescored(model: Model, design: Design) -> Design:
@@ -114,7 +121,7 @@ def rescored(model: Model, design: Design) -> Design:
     assert design.positions is not None
     points, kinds = design.positions, kinds_of(model.candidates, design)
     over, region = design.details.get("over", "mean"), design.details.get("region")
-    if region is not None and over == "mean":
+    if region is not None and not (isinstance(model, Scenarios) or jumps(nodes_of(model))):
         found = region.cells.locate(points)._replace(position=points)
         region = replace(region, kinds=kinds, held=(found.cell, found.cell))
         landscape = Landscape(_on_nodes(model, design.criterion, over), nodes_of(model), kinds)
@@ -150,26 +157,40 @@ def _bounded(model: Model, design: Design, bound: float | None, scope: str) -> D
 
 def _starts(model: Model, budget: int | None, where: Any, spacing: float) -> Starts:
     """Check the rules, and find the nodes that they allow."""
-    if not (where is None or callable(where) or isinstance(where, Cells)):
-        raise InputError("where must be a function of the coordinates, such as lambda x: x[0] < 1")
     nodes, candidates = nodes_of(model), model.candidates
     budget, quotas = _budgets(candidates, budget)
     assert candidates.positions is not None
     movable = free(candidates)
+    names = [candidates.instruments[k].name for k in movable]
+    for name in where if isinstance(where, Mapping) else ():
+        one_of("each instrument in where", name, [kind.name for kind in candidates.instruments])
+    own = [
+        _region(nodes.cells, where.get(n) if isinstance(where, Mapping) else where) for n in names
+    ]
     fixed = candidates.existing & np.isin(candidates.instrument, movable)
     existing = candidates.positions[fixed], np.searchsorted(movable, candidates.instrument[fixed])
-    part, condition = (where, None) if isinstance(where, Cells) else (None, where)
-    region = Region(nodes.cells, condition, part, spacing, existing=existing)
+    region = replace(own[0], spacing=spacing, existing=existing, own=tuple(own) * (len(own) > 1))
     places = candidates.positions[~candidates.existing]
-    sites = np.flatnonzero(region.holds(places) & (quotas > 0).repeat(len(places) // len(quotas)))
-    if not len(sites):
-        raise InputError("where holds at no node of the mesh; widen it, or refine the mesh")
+    if jumps(nodes):
+        cells = np.argsort(nodes.dofmap.ravel()) // nodes.dofmap.shape[1]
+        places = inside(nodes.cells, np.tile(cells, len(own)), places)
+    held = np.array([each.holds(places[: len(places) // len(own)]) for each in own])
+    for name in (name for name, nodes in zip(names, held, strict=True) if not nodes.any()):
+        whose = f" for {name}" * bool(name)
+        raise InputError(f"where holds at no node of the mesh{whose}; widen it, or refine the mesh")
+    sites = np.flatnonzero(held & (quotas > 0)[:, None])
     # With linear elements the gain peaks at a node. With others it may peak between them.
-    between = where is None and nodes.basis.degree > 1
+    between = region.is_whole and nodes.basis.degree > 1
     starts = Starts(region, places[sites], Choices(nodes, sites, budget, quotas, between))
     if not starts.has_room():
         raise InputError("every node is too near an existing sensor; lower min_distance")
     return starts
+
+
+def _region(cells: Cells, where: Any) -> Region:
+    if not (where is None or callable(where) or isinstance(where, Cells)):
+        raise InputError("where must be a function of the coordinates, such as lambda x: x[0] < 1")
+    return Region(cells, part=where) if isinstance(where, Cells) else Region(cells, where)
 
 
 def _budgets(candidates: Candidates, budget: int | None) -> tuple[int, Array]:

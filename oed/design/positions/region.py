@@ -1,6 +1,6 @@
 """Where sensors may go, and the way back for one that has strayed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ class Region:
     cells to some others that lie in them, such as a wall. `held` confines each sensor to one
     cell of the mesh and one of `part`. Only sensors of the same one of `kinds` keep apart, and
     they keep away from the `existing` sensors of their kind too, given as positions and kinds.
+    If the kinds have regions of their `own`, those stand in for `condition` and `part`.
     """
 
     cells: Cells
@@ -29,6 +30,19 @@ class Region:
     held: tuple[Array, Array] | None = None
     kinds: Array | int = 0
     existing: tuple[Array, Array] | None = None
+    own: tuple["Region", ...] = ()
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every sensor may go anywhere in the mesh."""
+        return all(each.condition is None and each.part is None for each in self.own or (self,))
+
+    def _by_kind(self, count: int) -> Iterator[tuple[Array, "Region"]]:
+        """Which of so many sensors are of each kind, and the region of just those."""
+        for kind, region in enumerate(self.own):
+            if len(members := np.flatnonzero(np.broadcast_to(self.kinds, count) == kind)):
+                held = self.held and (self.held[0][members], self.held[1][members])
+                yield members, replace(region, held=held)
 
     def locate(self, points: Array) -> Located:
         """The nearest places in the cells, whatever the condition says."""
@@ -42,6 +56,11 @@ class Region:
 
     def held_at(self, found: Located, rng: np.random.Generator) -> "Region":
         """The region in which each sensor keeps to one of the cells that touch it."""
+        if self.own:
+            held = np.empty((2, len(found.cell)), dtype=int)
+            for members, region in self._by_kind(len(found.cell)):
+                held[:, members] = region.held_at(Located(*(a[members] for a in found)), rng).held
+            return replace(self, held=(held[0], held[1]))
         nudges = 1e-4 * self.cells.radii[found.cell, None] * rng.normal(size=found.position.shape)
         own = (self.part or self.cells).locate(found.position + nudges).cell
         around = own if self.part is None else self.cells.locate(self.part.centres[own]).cell
@@ -92,6 +111,11 @@ class Region:
 
     def project(self, points: Array, anchors: Array) -> Located:
         """Each point, or a near one in the region; failing that its anchor, which is in it."""
+        if self.own:
+            groups = list(self._by_kind(len(points)))
+            parts = [region.project(points[own], anchors[own]) for own, region in groups]
+            order = np.argsort(np.concatenate([own for own, _ in groups]))
+            return Located(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
         points, stray = points.copy(), ~self.meets(points)
         if stray.any():
             points[stray] = self._back_to_condition(points[stray], anchors[stray])
@@ -144,11 +168,15 @@ class Region:
         return None
 
 
-def nearest(sites: Array, points: Array) -> Array:
-    """The one of `sites` that is nearest to each point."""
+def nearest(sites: Sequence[Array], points: Array, kinds: Array) -> Array:
+    """For each point, the nearest of the `sites` of its kind."""
     from scipy.spatial import KDTree
 
-    return sites[KDTree(sites, balanced_tree=False).query(points)[1]]
+    result = np.empty_like(points)
+    for kind in np.unique(kinds):
+        found = KDTree(sites[kind], balanced_tree=False).query(points[kinds == kind])[1]
+        result[kinds == kind] = sites[kind][found]
+    return result
 
 
 def _planes(

@@ -97,7 +97,10 @@ class Search:
         if has_prior:
             criterion = replace(criterion, terms=tuple(map(_leading, criterion.terms))).sketched()
         whole = len(starts.places) == len(criterion)
-        on_sites, tries = criterion if whole else criterion.restricted(starts.choices.sites), []
+        on_sites, tries = (
+            criterion if whole else criterion.restricted(starts.choices.sites),
+            list[Start](),
+        )
         while len(tries) < SAMPLES and not (tries and deadline.passed):
             found, kinds = starts.on_sample(on_sites, self.rng, deadline)
             landscape = replace(self.landscape, criterion=criterion, kinds=kinds)
@@ -111,18 +114,15 @@ class Search:
 
     def by_flow(self, flow: Flow, weights: Array) -> tuple[Start, Array]:
         """The sensors, and the particles at each step."""
-        starts, criterion, kinds = (
-            self.starts,
-            self.landscape.criterion,
-            self.starts.shared_out(weights),
-        )
+        starts, criterion = self.starts, self.landscape.criterion
+        kinds = starts.shared_out(weights)
         spread = np.bincount(starts.choices.sites, weights, len(criterion))
         gains = -criterion.value_and_gradient(spread)[1][starts.choices.sites]
         # A particle that reads nothing, as on a Dirichlet boundary, would never move.
-        live, worth = starts.places[gains >= 1e-6 * gains.max()], float(gains @ weights)
+        live, worth = starts.by_kind(np.maximum(gains, 0)), float(gains @ weights)
         landscape = replace(self.landscape, kinds=kinds).smoothed(0.01 * worth)
         path = Particles(flow).run(
-            landscape, starts.region, live, len(kinds), SETTLED * worth, self.rng,
+            landscape, starts.region, live, kinds, SETTLED * worth, self.rng,
             self.deadline.share(0.7),
         )  # fmt: skip
         cloud, owners = np.vstack(path[-1]), kinds.repeat(path.shape[2])

@@ -10,6 +10,7 @@ from oed.arrays import Array, distances
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline
 from oed.design.positions.bound import Choices
+from oed.design.positions.field import inside, jumps
 from oed.design.positions.flow import gather
 from oed.design.positions.region import Region, nearest
 from oed.design.subset.incumbent import Subset
@@ -40,6 +41,13 @@ class Starts:
     def kinds(self) -> Array:
         return self.choices.sites // self.choices.size
 
+    def by_kind(self, worth: Array | None = None) -> list[Array]:
+        """The places of each kind's sites, but for those whose `worth` is next to nothing."""
+        worth, found = np.ones(len(self.places)) if worth is None else worth, []
+        for own in (self.kinds == kind for kind in range(len(self.choices.quotas))):
+            found.append(self.places[own & (worth >= 1e-6 * worth[own].max(initial=0))])
+        return found
+
     def _rules(self, spacing: float) -> Rules:
         budget, ones = self.choices.budget, np.ones(len(self.places))
         usable, several = ones > 0, len(self.choices.quotas) > 1
@@ -54,7 +62,9 @@ class Starts:
     def near(self, points: Array, kinds: Array) -> Start:
         """`points` pushed apart; failing that, the nearest sites that are still open."""
         region = replace(self.region, kinds=kinds)
-        if (found := region.separate(points, nearest(self.places, points), PUSHES)) is not None:
+        if (
+            found := region.separate(points, nearest(self.by_kind(), points, kinds), PUSHES)
+        ) is not None:
             return Start(found, kinds)
         rules, chosen = self._rules(region.spacing), list[int]()
         for point, kind in zip(points, kinds, strict=True):
@@ -107,6 +117,14 @@ class Starts:
         return self._on(
             pool[[*descend(criterion.restricted(pool), rules, first, deadline).sensors]]
         )
+
+    def unambiguous(self, start: Start) -> Start:
+        """Where readings jump between cells, the same sensors strictly inside theirs."""
+        if not jumps(self.choices.nodes):
+            return start
+        points = inside(self.region.cells, start.found.cell, start.found.position)
+        found = replace(self.region, kinds=start.kinds).separate(points, start.found.position)
+        return start if found is None else Start(found, start.kinds)
 
     def has_room(self) -> bool:
         return bool(self._rules(self.region.spacing).usable.any())
