@@ -1,5 +1,6 @@
 """Forms that are ready to assemble, point sources included."""
 
+import itertools
 from typing import Any
 
 import basix.ufl
@@ -59,9 +60,9 @@ def check_deltas(form: ufl.Form) -> None:
             continue
         if (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere"):
             raise InputError("delta belongs under a plain dx, with no tag; move its term there")
-        slopes = [derivative(integrand, marker, ufl.as_ufl(1.0)) for marker in markers]
         inside = nodes(integrand, ufl.classes.Grad, ufl.classes.Condition)
-        if any(involves(part, *markers) for part in (*inside, *slopes)):
+        slopes = (derivative(integrand, marker, ufl.as_ufl(1.0)) for marker in markers)
+        if any(involves(part, *markers) for part in itertools.chain(inside, slopes)):
             raise InputError("delta must be a plain factor of its term, as in rate*delta(1, 2)*v")
 
 

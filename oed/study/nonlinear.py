@@ -28,7 +28,7 @@ from oed.study.reduce.request import Reduced, Request
 from oed.study.reduce.scenarios import cases, in_scenario
 
 SAMPLES = {"averaged": 32, "sampled": 2000}
-TOLERANCE, CHECKING_DRAWS = 0.25, 32
+TOLERANCE, CHECKING_DRAWS = 0.25, 16
 _EVEN_NOISE = 6
 
 

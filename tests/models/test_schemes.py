@@ -16,7 +16,7 @@ unknowns.a = { value = 1.0, prior = { kind = "normal", std = 0.3 } }
 COUPLED = """
 unknowns.f = { knots = [0, 0.3, 1], value = 0, prior = { kind = "kernel", covariance = "exp(-r)" } }
 states = { p = {}, c = { initial = "a/2" } }
-sensors = { reads = ["p", "c"], points = [[0.3], [0.8]], times = [0, 0.2, 0.6, 1], noise_std = 0.05 }
+sensors = { reads = ["p", "c"], grid = 2, times = [0, 0.2, 0.6, 1], noise_std = 0.05 }
 goal = { reads = ["c", "p"], points = [[0.5]] }
 [model]
 residual = "((p - cos(t) - c**2 - f)*v_p + (c_t + c - p + c**2 + f*x)*v_c)*dx"
@@ -46,7 +46,7 @@ EXACT = {
 @pytest.mark.parametrize(("scheme", "order"), SCHEMES.items())
 def test_the_order_of_each_scheme(tmp_path, text, scheme, order):
     path, errors = written(tmp_path, COMMON + text), []
-    for step in (0.0125, 0.00625):
+    for step in (0.005, 0.0025):
         goal = outputs(loaded(path, f"model.scheme={scheme}", f"model.time_step={step}"))[1]
         errors.append(np.abs(goal - EXACT[text]()))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)

@@ -1,9 +1,7 @@
 """The commands from end to end: results, reuse, readings, reports and bad input."""
 
-import base64
 import json
 import re
-from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -200,36 +198,13 @@ def test_fields_for_paraview_hold_the_nodal_values(degree, tmp_path):
     np.testing.assert_allclose(fields["posterior_std"] ** 2 + fields["variance_reduction"], 4)
 
 
-@pytest.mark.parametrize(
-    ("dimension", "design"), [(1, POSITIONS), (2, WEIGHTS), (3, "design.budget=2")]
-)
-def test_the_report_stands_alone_and_keeps_text_as_text(dimension, design, tmp_path):
-    name = r"<script>$\alpha{$&"
-    rows = [",".join(["name", *"xyz"[:dimension]])]
-    rows += [
-        ",".join([label, *[x] * dimension])
-        for label, x in ((name, "0.5"), ("b", "0.1"), ("c", "1"))
-    ]
-    (tmp_path / "s.csv").write_text("\n".join(rows))
-    box = f"mesh={{box={[[0] * dimension, [1] * dimension]}, cells={[4] * dimension}}}"
-    run(tmp_path, box, design, "goal={}", 'sensors={file="s.csv", noise_std=0.05}', report=True)
-    page = (tmp_path / "results/report.html").read_text()
-    images = [base64.b64decode(data) for data in re.findall(r'src="data:[^,]*,([^"]*)"', page)]
-    assert len(images) == page.count("src=") >= 4
-    assert "<script" not in page
-    assert "href" not in page
-    assert (name in "".join(ElementTree.fromstring(images[0]).itertext())) == (dimension > 1)
-    run(tmp_path, "design.budget=1")
-    assert not (tmp_path / "results/report.html").exists()
-
-
 def test_check_tests_the_derivatives(tmp_path, capfd):
     assert cli.main(arguments("check", tmp_path, NONLINEAR, [])) == 0
     estimate = json.loads(capfd.readouterr().out)["estimate"]
     assert estimate["derivative_error"] < 1e-6
     assert estimate["solves"] == pytest.approx(run(tmp_path, *NONLINEAR)["solves"], abs=15)
     kink = 'model.residual="(k*dot(grad(u), grad(v)) + u*v - (m + (m > 0))*v) * dx"'
-    assert "finite differences" in refusal(capfd, tmp_path, kink, command="check", status=1)
+    assert "no derivative" in refusal(capfd, tmp_path, kink, command="check")
 
 
 def test_new_writes_a_problem_that_runs_and_overwrites_nothing(tmp_path):

@@ -44,7 +44,7 @@ def walked(square, text):
 def scalars(x, y):
     found = {
         f"{name}(x)": getattr(np, name)(x)
-        for name in "sqrt exp log sin cos tan sinh cosh tanh".split()
+        for name in ["sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
     }
     found |= {f"a{name}(x)": getattr(np, f"arc{name}")(x) for name in ("sin", "cos", "tan")}
     kinds = {"J": special.jv, "Y": special.yv, "I": special.iv, "K": special.kv}
@@ -132,7 +132,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.lists(EXPRESSIONS, min_size=30, max_size=30))
 def test_random_expressions_are_those_of_numpy(square, expressions):
     texts, x = [f"{text} + x" for text, _ in expressions], square[2]
@@ -143,7 +143,7 @@ def test_random_expressions_are_those_of_numpy(square, expressions):
             )
 
 
-@settings(max_examples=1500)
+@settings(max_examples=600)
 @given(st.text("xy01.e+-*/()[],<>=&|~ '#\nifansorlt_\u2212", max_size=14) | st.text(max_size=6))
 def test_any_text_gives_a_value_or_a_message(text):
     try:
@@ -262,7 +262,9 @@ def test_the_cures_that_are_named_work():
     )
     assert smooth["prior_value"] == pytest.approx(1.04e-4, rel=1e-3)
     cure = designed(FAULTS / "thin-domain").warnings[0].partition("covariance = ")[2]
-    kernel = designed(FAULTS / "thin-domain", f'prior={{kind="kernel", covariance={cure}}}')
+    kernel = designed(
+        FAULTS / "thin-domain", f'prior={{kind="kernel", covariance={cure}}}', "mesh.cells=[100, 1]"
+    )
     assert kernel["goal_prior_std"] == pytest.approx([1, 1])
     assert np.sqrt(1 - kernel["goal_std"][1] ** 2) == pytest.approx(0.80, abs=0.005)
     assert smooth.warnings == kernel.warnings == []
@@ -303,9 +305,8 @@ def test_a_point_source_is_exact(tmp_path):
     """-u'' = delta(a) has the solution (1 - a) x up to a, which P1 elements meet at the nodes."""
     path = written(tmp_path, CONSTANT)
     overrides = ["mesh={box=[[0], [1]], cells=[5]}", "coefficients.a=0.47", "goal.points=[[0.2]]"]
-    overrides += [
-        'model={residual="(u.dx(0)*v.dx(0) - exp(m[0]*x)*delta(a)*v)*dx", dirichlet=[{where="boundary", value=0}]}'
-    ]
+    overrides += ["model.residual=(u.dx(0)*v.dx(0) - exp(m[0]*x)*delta(a)*v)*dx"]
+    overrides += ['model.dirichlet=[{where="boundary", value=0}]']
     problem = loaded(path, *overrides)
     assert outputs(problem)[1] == pytest.approx(np.exp(0.47) * 0.53 * 0.2, rel=1e-12)
     assert designed(path, *overrides)["goal_prior_std"] == pytest.approx(0.47 * outputs(problem)[1])

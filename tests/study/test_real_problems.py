@@ -6,56 +6,11 @@ import numpy as np
 import pytest
 from commandline import finish, start
 from scipy.linalg import block_diag
-from studies import designed, differences, loaded, outputs, posterior, subsets, written
+from studies import FAULTS, designed, differences, loaded, outputs, posterior, subsets
 
 import oed
 
-SITE = """
-mesh = { box = [[0, 0], [1, 1]], cells = [4, 4] }
-coefficients = { rate = 0.5 }
-goal = { points = [[0.8, 0.45], [0.6, 0.7]], reads = "c", time = 0.5 }
-design = { max_cost = 6 }
-[states]
-head = { degree = 2 }
-c = { initial = "0" }
-[unknowns]
-logK = { degree = 1, value = "0", prior = { kind = "kernel", covariance = "0.1*exp(-r)" } }
-rain = { value = 0.3, prior = { kind = "uniform", low = 0.1, high = 0.5 } }
-spill = { knots = { start = 0, stop = 0.4, step = 0.2 }, value = 1, prior = { kind = "normal", std = 0.5 } }
-[model]
-residual = '''(exp(logK)*dot(grad(head), grad(v_head)) + (rate*delta(0.8, 0.4) - rain)*v_head
-  + (c_t - exp(logK)*dot(grad(head), grad(c)) - spill*delta(0.2, 0.35))*v_c
-  + 0.2*dot(grad(c), grad(v_c))) * dx'''
-dirichlet = [{ state = "head", where = "x == 0", value = "1" }]
-time_step = 0.1
-[instruments]
-piezometer = { reads = "head", file = "wells.csv", times = [0.1], noise_std = 0.02, existing = ["A"] }
-sampler = { reads = "c", file = "probes.csv", times = { start = 0.2, stop = 0.4, step = 0.2 }, noise_std = 0.05, cost = 2, budget = 2 }
-"""
-WELLS = "name,x,y\nA,0.3,0.8\nB,0.55,0.2\nC,0.9,0.9\nD,0.7,0.55\n"
-PROBES = """name,group,x,y,time,noise_std
-top,hole,0.45,0.6,,
-deep,hole,0.45,0.3,,0.1
-a,boat,0.3,0.3,0.1,
-b,boat,0.5,0.5,0.3,
-c,boat,0.7,0.4,0.5,
-E,,0.65,0.3,,
-F,,0.3,0.55,,
-"""
-BEAM = """
-mesh = { box = [[0, 0], [3, 1]], cells = [6, 2] }
-states.u = { degree = 2, vector = true }
-unknowns.loss = { degree = 1, value = "0", prior = { kind = "kernel", covariance = "0.01*exp(-r)" } }
-coefficients = { load = [0.0, "size"], size = 1.0, place = 3.0 }
-experiments = { tip = { size = 2.0 }, middle = { place = 1.6 }, pull = { load = [1.0, 0.0] } }
-instruments.gauge = { reads = "u[0].dx(0)", points = [[0.3, 0], [1.3, 0], [1, 1]], noise_std = 0.05 }
-instruments.target = { reads = "u", points = [[2, 0.5], [3, 0]], noise_std = 0.5 }
-goal = { reads = "u[1]", points = [[3, 0.5]] }
-design = { budget = 2 }
-[model]
-residual = "(exp(-loss)*inner(sym(grad(u)), grad(v_u)) - delta(place, 1)*dot(load, v_u)) * dx"
-dirichlet = [{ where = "x == 0", value = [0, 0] }]
-"""
+SITE, BEAM = (FAULTS.parent / f"problems/{name}.toml" for name in ("site", "beam"))
 
 
 def kernel(problem, name, variance):
@@ -64,8 +19,8 @@ def kernel(problem, name, variance):
 
 
 class Site:
-    def __init__(self, folder):
-        self.path = written(folder, SITE, wells=WELLS, probes=PROBES)
+    def __init__(self):
+        self.path = SITE
         self.problem = problem = loaded(self.path)
         self.rows, self.goal = differences(problem)
         self.prior = block_diag(kernel(problem, "logK", 0.1), 0.4**2 / 12, 0.25 * np.eye(3))
@@ -81,8 +36,8 @@ class Site:
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
-    return Site(tmp_path_factory.mktemp("site"))
+def site():
+    return Site()
 
 
 def test_candidates_offer_their_own_readings_and_no_more(site):
@@ -94,7 +49,8 @@ def test_candidates_offer_their_own_readings_and_no_more(site):
         "sampler:F",
     )
     assert site.problem.schedule.counts.tolist() == [1, 1, 1, 1, 4, 3, 2, 2]
-    plain = 'instruments.sampler={reads="c", points=[[0.45, 0.3], [0.7, 0.4]], times=[0.4, 0.5], noise_std=1}'
+    plain = 'instruments.sampler={reads="c", points=[[0.45, 0.3], [0.7, 0.4]], times=[0.4, 0.5]}'
+    plain = plain.replace("}", ", noise_std=1}")
     assert outputs(site.problem)[0][[7, 10]] == pytest.approx(
         outputs(loaded(site.path, plain))[0][[4, 7]]
     )
@@ -175,10 +131,12 @@ def test_weights_and_free_positions(site, tmp_path):
         kind: [s["position"] for s in free["sensors"] if kind in s["name"]]
         for kind in ("piezometer", "sampler")
     }
-    listed = [
-        f'instruments.piezometer={{reads="head", points={[[0.3, 0.8], *places["piezometer"]]}, times=[0.1], noise_std=0.02, existing=true}}',
-        f'instruments.sampler={{reads="c", points={places["sampler"]}, times=[0.2, 0.4], noise_std=0.05}}',
-    ]  # fmt: skip
+    places["piezometer"].append([0.3, 0.8])
+    kept = {
+        "piezometer": 'reads="head", times=[0.1], noise_std=0.02, existing=true',
+        "sampler": 'reads="c", times=[0.2, 0.4], noise_std=0.05',
+    }
+    listed = [f"instruments.{kind}={{points={places[kind]}, {kept[kind]}}}" for kind in kept]
     assert designed(site.path, *listed, sensors=["sampler:1", "sampler:2"])[
         "value"
     ] == pytest.approx(free["value"], rel=1e-8)
@@ -210,8 +168,8 @@ def test_simulate_infer_and_design_the_next_survey(site, tmp_path):
 
 @pytest.mark.parametrize(("ranks", "groups"), [(2, 1), (3, 2)])
 def test_any_ranks_give_the_same(site, tmp_path, ranks, groups):
-    for path in (site.path, written(tmp_path, BEAM)):
-        line = ["design", path, "--out", tmp_path / path.parent.name, "--json", "--no-verify"]
+    for path in (site.path, BEAM):
+        line = ["design", path, "--out", tmp_path / path.stem, "--json", "--no-verify"]
         found = json.loads(
             finish(start([*map(str, line), "--set", f"solver.groups={groups}"], ranks))[0]
         )
@@ -225,7 +183,7 @@ def test_any_ranks_give_the_same(site, tmp_path, ranks, groups):
 def test_experiments_add_their_readings_and_share_their_solves(tmp_path, monkeypatch):
     from oed.models.newton import Equation
 
-    path = written(tmp_path, BEAM)
+    path = BEAM
     changes = ["coefficients.size=2.0", "coefficients.place=1.6", "coefficients.load=[1.0, 0.0]"]
     alone = [loaded(path, "experiments={}", change) for change in changes]
     rows = np.vstack([differences(each)[0][[0, 5, 6]] for each in alone])
@@ -246,7 +204,7 @@ def test_what_is_read_is_exact_at_the_point(tmp_path):
         'model.residual="exp(-loss)*inner(sym(grad(u)), grad(v_u))*dx - (x == 3)*v_u[0]*ds"',
     ]
     overrides += ['instruments.target.reads="[exp(u[0]) + y*loss, u[0].dx(0).dx(0)]"']
-    readings = outputs(loaded(written(tmp_path, BEAM), *overrides))[0]
+    readings = outputs(loaded(BEAM, *overrides))[0]
     assert readings == pytest.approx([1, 1, 1, np.exp(2), 0, np.exp(3), 0], abs=1e-9)
 
 

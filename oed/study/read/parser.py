@@ -216,9 +216,9 @@ class _Parser:
                     f"in {brief(self._source)}, '{word}' joins a plain number; write each "
                     f"comparison in full, as in x == 0 {word} x == 1"
                 )
-            tests = [child.kind in _TESTS for child in operand.children]
             arithmetic = operand.kind in ("sum", "product") and not operand.bracketed
-            if arithmetic and any(tests) and not all(tests):
+            parts = [n for n in operand.children if n.kind not in _TESTS]
+            if arithmetic and parts and any(n.kind in _TESTS for n in operand.walk()):
                 self.doubts.append(
                     f"in {brief(self._source)}, '{word}' takes a whole {operand.kind} as true or "
                     f"false; put brackets around what it joins, as in 3*(x < 1 {word} y < 1)"

@@ -103,11 +103,8 @@ def _agrees(job: Job, linearized: Linearized, reduced: ReducedModel) -> bool:
     rows = np.vstack([reduced.rows, target.Q[: problem.prediction.count]])
     if len(rows) != jacobian.space.size:
         return False
-    unseen = (
-        np.zeros((len(rows) - (split := len(reduced.rows)),) * 2)
-        if target.unseen is None
-        else target.unseen
-    )
+    split, count = len(reduced.rows), problem.prediction.count
+    unseen = np.zeros((count, count)) if target.unseen is None else target.unseen
     sizes = np.sqrt((rows**2).sum(axis=1) + np.append(np.zeros(split), np.diag(unseen)))
     typical = [np.linalg.norm(sizes[:split]), *sizes[split:]]
     values = jacobian.values()
