@@ -47,7 +47,7 @@ typedef struct {
 /* A tile of `rows` by `count` registers of the result, which stays in registers. */
 #define TILE(name, type)                                                                    \
   INLINE void name(const Product m, int64_t row, int64_t column, int rows, int count) {     \
-    type sum[4][4];                                                                         \
+    type sum[4][8];                                                                         \
     UNROLL for (int i = 0; i < rows; i++)                                                   \
       UNROLL for (int v = 0; v < count; v++) sum[i][v] = (type){0};                         \
     const double *a = m.a + row * m.down;                                                   \
@@ -71,6 +71,7 @@ TILE(single_tile, double)
 /* Eight sums keep the arithmetic units busy, and with more the compiler runs out of registers. */
 INLINE void strip(const Product m, int64_t row, int rows) {
   int64_t c = 0;
+  for (; rows == 1 && c + 8 * LANES <= m.width; c += 8 * LANES) wide_tile(m, row, c, rows, 8);
   for (; rows <= 2 && c + 4 * LANES <= m.width; c += 4 * LANES) wide_tile(m, row, c, rows, 4);
   for (; c + 2 * LANES <= m.width; c += 2 * LANES) wide_tile(m, row, c, rows, 2);
   if (c + LANES <= m.width) wide_tile(m, row, c, rows, 1), c += LANES;
@@ -87,6 +88,7 @@ INLINE void multiply(const Product m, int64_t rows) {
 
 /* A matrix in compressed sparse rows. */
 typedef struct {
+  int64_t rows;
   const int32_t *start, *column;
   const double *entry;
 } Rows;
@@ -105,6 +107,10 @@ void transpose(int64_t rows, int64_t columns, const int32_t *start, const int32_
 
 INLINE void row_times(Mode mode, Rows matrix, int64_t i, const double *x, double *out, int64_t width) {
   int64_t first = matrix.start[i], depth = matrix.start[i + 1] - first;
+  /* The last neighbour of a later row is likely to be one that no row has needed yet. */
+  if (width > 4 && i + 8 < matrix.rows && matrix.start[i + 8])
+    for (int64_t c = 0; c < width; c += 8)
+      __builtin_prefetch(x + matrix.column[matrix.start[i + 8] - 1] * width + c);
   Product m = {mode, matrix.entry + first, 0, 1, depth, x, matrix.column + first, out, NULL, width};
   strip(m, 0, 1);
 }
@@ -113,7 +119,7 @@ INLINE void row_times(Mode mode, Rows matrix, int64_t i, const double *x, double
 void product(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
              int64_t width, const double *x, const double *plus, double *out) {
   FLUSH_TINY;
-  Rows matrix = {start, column, entry};
+  Rows matrix = {rows, start, column, entry};
   if (!plus && width == 1) {
     for (int64_t i = 0; i < rows; i++) row_times(SET, matrix, i, x, out + i, 1);
   } else if (!plus) {
@@ -127,29 +133,36 @@ void product(int64_t rows, const int32_t *start, const int32_t *column, const do
   KEEP_TINY;
 }
 
-INLINE void sum_sizes(int64_t rows, Rows matrix, int64_t width, const double *x, const double *b,
-                      double *restrict row, double *restrict sizes) {
+INLINE void sum_sizes(int64_t rows, Rows matrix, const double *weight, int64_t width, const double *x,
+                      const double *b, Rows next, double *out, double *restrict sizes) {
+  double *restrict row = sizes + 3 * width;
   for (int64_t i = 0; i < rows; i++) {
-    double scale = 0;
-    for (int64_t p = matrix.start[i]; p < matrix.start[i + 1]; p++) scale += fabs(matrix.entry[p]);
-    const double weight = 1 / scale, *load = b + i * width, *solution = x + i * width;
+    const double *load = b + i * width, *solution = x + i * width;
+    for (int64_t c = 0; c < width && width > 4; c += 8) {
+      __builtin_prefetch(load + 8 * width + c);
+      if (out) __builtin_prefetch(out + (i + 8) * width + c, 1);
+    }
     row_times(SET, matrix, i, x, row, width);
+    if (out) row_times(SET, next, i, x, out + i * width, width);
     for (int64_t c = 0; c < width; c++) {
-      sizes[c] += weight * fabs(load[c] - row[c]);
-      sizes[width + c] += weight * fabs(load[c]);
+      sizes[c] += weight[i] * fabs(load[c] - row[c]);
+      sizes[width + c] += weight[i] * fabs(load[c]);
       sizes[2 * width + c] += fabs(solution[c]);
     }
   }
 }
 
-/* Each column's 1-norms of b - matrix x, of b and of x, in the first three of four rows of
- * `sizes`, which must be zero. Each equation is scaled so that its coefficients have norm 1. */
+/* Each column's 1-norms of b - matrix x and of b, with a weight for each row, and of x. They go
+ * into the first three of four rows of `sizes`, which must be zero. While x is in the cache, `out`
+ * gets its product with a second matrix, unless it is NULL. */
 void residual_sizes(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
-                    int64_t width, const double *x, const double *b, double *sizes) {
+                    const double *weight, int64_t width, const double *x, const double *b,
+                    double *sizes, double *out, const int32_t *next_start,
+                    const int32_t *next_column, const double *next_entry) {
   FLUSH_TINY;
-  Rows matrix = {start, column, entry};
-  if (width == 1) sum_sizes(rows, matrix, 1, x, b, sizes + 3, sizes);
-  else sum_sizes(rows, matrix, width, x, b, sizes + 3 * width, sizes);
+  Rows matrix = {rows, start, column, entry}, next = {rows, next_start, next_column, next_entry};
+  if (width == 1) sum_sizes(rows, matrix, weight, 1, x, b, next, out, sizes);
+  else sum_sizes(rows, matrix, weight, width, x, b, next, out, sizes);
   KEEP_TINY;
 }
 
@@ -157,7 +170,7 @@ void residual_sizes(int64_t rows, const int32_t *start, const int32_t *column, c
 void relax(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
            int64_t width, double keep, const double *weight, const double *x, const double *b,
            double *restrict out) {
-  Rows matrix = {start, column, entry};
+  Rows matrix = {rows, start, column, entry};
   for (int64_t i = 0, at = 0; i < rows; i++, at += width) {
     if (x) row_times(SET, matrix, i, x, out + at, width);
     if (x) for (int64_t c = at; c < at + width; c++) out[c] = keep * x[c] + weight[i] * (b[c] - out[c]);

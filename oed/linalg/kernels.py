@@ -29,12 +29,16 @@ class Rows:
         return sparse.csr_array((self.entries, self.columns, self.starts), (self.size,) * 2)
 
     @functools.cached_property
+    def row_norms(self) -> Array:
+        return row_norms(self.starts, self.entries)
+
+    @functools.cached_property
     def _product(self) -> Any:
         return kernel("blocks").bound("product", self.size, *self)
 
     @functools.cached_property
     def _residual_sizes(self) -> Any:
-        return kernel("blocks").bound("residual_sizes", self.size, *self)
+        return kernel("blocks").bound("residual_sizes", self.size, *self, 1 / self.row_norms)
 
     def times(self, block: Array, plus: Array | None = None) -> Array:
         """matrix @ block + plus, as a row-major block."""
@@ -46,11 +50,16 @@ class Rows:
         self._product(block.shape[1], block, plus, result)
         return result
 
-    def residual_sizes(self, solutions: Array, loads: Array) -> Array:
-        """(3, width): 1-norms of the residuals, loads and solutions, with each row scaled to 1."""
-        sizes = np.zeros((4, loads.shape[1]))
-        self._residual_sizes(loads.shape[1], solutions, loads, sizes)
-        return sizes[:3]
+    def residual_sizes(
+        self, solutions: Array, loads: Array, then: "Rows | None" = None
+    ) -> tuple[Array, Array | None]:
+        """(3, width): 1-norms of the residuals, loads and solutions, with each row scaled to 1.
+
+        The same pass gives the product of `then`, a matrix of this shape, with the solutions.
+        """
+        sizes, product = np.zeros((4, loads.shape[1])), then and empty_block(*loads.shape)
+        self._residual_sizes(loads.shape[1], solutions, loads, sizes, product, *then or [None] * 3)
+        return sizes[:3], product
 
     def transposed(self, columns: int) -> "Rows":
         """The transpose of a matrix with so many `columns`."""
@@ -58,6 +67,14 @@ class Rows:
         result = Rows(starts[:-1], np.empty(count, np.int32), np.empty(count))
         kernel("blocks").transpose(self.size, columns, *self, *result)
         return result
+
+
+def row_norms(starts: Array, entries: Array) -> Array:
+    """The 1-norm of each row of a matrix in compressed sparse rows, or 1 if the row is zero."""
+    used, norms = np.diff(starts) > 0, np.zeros(len(starts) - 1)
+    if used.any():
+        norms[used] = np.add.reduceat(np.abs(entries), starts[:-1][used])
+    return np.where(norms == 0, 1.0, norms)
 
 
 @functools.cache

@@ -10,7 +10,6 @@ import numpy as np
 from oed.arrays import Array, chunks
 from oed.linalg.kernels import Rows, copied, empty_block, kernel, row_major
 from oed.linalg.matrices import Matrix
-from oed.linalg.residuals import row_sums
 
 TOLERANCE = 1e-9  # of the residual against the load, in the norm in which `Solver` checks it
 MOST_ITERATIONS = 100
@@ -51,7 +50,7 @@ class Multigrid:
 
     def __init__(self, levels: list[_Level], coarse_inverse: Array) -> None:
         self._levels, self._coarse, self._matrix = levels, coarse_inverse, levels[0].matrix
-        scale = row_sums(self._matrix.starts, np.abs(self._matrix.entries))
+        scale = self._matrix.row_norms
         self._diagonal = self._matrix.as_scipy().diagonal()
         self._alone, self._weights = np.flatnonzero(scale == np.abs(self._diagonal)), 1 / scale
 

@@ -8,11 +8,6 @@ from oed.arrays import Array
 from oed.linalg.matrices import Matrix, summed, vector
 
 
-def row_sums(starts: Array, values: Array) -> Array:
-    """The sum of `values` over each row of a matrix in compressed sparse rows."""
-    return np.add.reduceat(np.append(values, 0.0), starts[:-1]) * (np.diff(starts) > 0)
-
-
 class Residuals:
     """Sizes of residuals, for each field on its own, with each equation scaled to norm 1.
 

@@ -7,10 +7,9 @@ from mpi4py import MPI
 
 from oed.arrays import Array
 from oed.errors import ComputationError, InputError
-from oed.linalg.kernels import row_major
+from oed.linalg.kernels import row_major, row_norms
 from oed.linalg.ksp import Ksp, Options
 from oed.linalg.matrices import Matrix
-from oed.linalg.residuals import row_sums
 from oed.linalg.shells import Shell, conjugate_gradients
 from oed.linalg.supernodal import Supernodal, serves
 from oed.progress import log
@@ -101,6 +100,25 @@ class Solver:
             self.refresh()
         return result if block.ndim == 2 else result[:, 0]
 
+    def step_back(self, block: Array, matrix: Matrix) -> tuple[Array, Array]:
+        """x for the transposed system, and `matrix.T @ x`: one step of an adjoint sweep.
+
+        The kernels find the product in the pass over x that checks its residual.
+        """
+        fused = isinstance(self._method, Supernodal) and self._checked and matrix.compiled
+        if fused and matrix.shape == self.matrix.shape and len(block) == matrix.shape[0]:
+            solutions = self._method.solve(loads := row_major(block), True)
+            own = self.matrix.rows(True)
+            (residual, load, terms), product = own.residual_sizes(
+                solutions, loads, matrix.rows(True)
+            )
+            allowed = ROUNDING * (load + terms)
+            if product is not None and (residual <= allowed).all() and np.isfinite(allowed).all():
+                Solver.count += loads.shape[1]
+                return solutions, product
+        solutions = self.solve(block, transposed=True)
+        return solutions, matrix.T @ solutions
+
     def _refined(self, loads: Array, transposed: bool) -> Array | None:
         """Iterative refinement, until each field of each column meets its equations."""
         method, before = self._method, np.inf
@@ -131,8 +149,7 @@ class Solver:
         But a singular system has no solution for a random load, which its residual shows.
         """
         method, (starts, _, entries) = self._method, self.matrix.own_rows()
-        scale = row_sums(starts, np.abs(entries))
-        scale[scale == 0] = 1.0
+        scale = self.matrix.rows().row_norms if self.matrix.compiled else row_norms(starts, entries)
         rng = np.random.default_rng(self._comm.rank)
         load = scale * rng.uniform(0.5, 1.5, len(scale)) * rng.choice([-1, 1, 1], len(scale))
         solution, left, before = np.zeros(len(load)), load, np.inf

@@ -86,7 +86,7 @@ class Supernodal:
         return result
 
     def sizes(self, solutions: Array, loads: Array, transposed: bool) -> Array:
-        return self._matrix.rows(transposed).residual_sizes(solutions, loads)[:, None]
+        return self._matrix.rows(transposed).residual_sizes(solutions, loads)[0][:, None]
 
     def is_stable(self, solution: Array, load: Array) -> bool:
         """Whether each equation by itself is met to rounding, which holds in any units or none."""

@@ -21,6 +21,7 @@ from oed import limits
 from oed.arrays import Array, chunks
 from oed.errors import InputError, brief
 from oed.fem.unknowns import Unknowns
+from oed.linalg.matrices import Matrix
 from oed.linalg.solvers import Solver
 from oed.linalg.space import Space
 from oed.models.sources import FEW_STEPS, Convolution, RunningSum, SeparateSums, SourceHistory
@@ -112,9 +113,15 @@ class Linearization(ABC):
             return None, kept
         if increments:
             increments[step][:] = load
-        adjoint = self._solve(step, load, transposed=True)
-        pairs = zip(self.previous(step), kept, strict=True)
-        return adjoint, [_times(_transposed(operator), adjoint, dual) for operator, dual in pairs]
+        solver, (first, *others) = self.solver(step), self.previous(step)
+        if solver is not None and isinstance(first, Matrix):
+            adjoint, product = solver.step_back(load, first)
+            kept[0] = mixture([1, 1], [product, kept[0]])
+        else:
+            adjoint = self._solve(step, load, transposed=True)
+            kept[0] = _times(_transposed(first), adjoint, kept[0])
+        pairs = zip(others, kept[1:], strict=True)
+        return adjoint, [kept[0], *(_times(_transposed(m), adjoint, dual) for m, dual in pairs)]
 
     def _pull(
         self,
