@@ -57,7 +57,7 @@ class Rows:
 
         The same pass gives the product of `then`, a matrix of this shape, with the solutions.
         """
-        sizes, product = np.zeros((4, loads.shape[1])), then and empty_block(*loads.shape)
+        sizes, product = np.zeros((4, loads.shape[1])), empty_block(*loads.shape) if then else None
         self._residual_sizes(loads.shape[1], solutions, loads, sizes, product, *then or [None] * 3)
         return sizes[:3], product
 

@@ -12,7 +12,7 @@ from oed import storage
 from oed.arrays import Array, chunks
 from oed.parallel import gather_rows, scatter_rows
 from oed.progress import log
-from oed.reduction.groups import Layout
+from oed.reduction.groups import Layout, compact
 
 _BATCH = 2**19  # entries that pass through the first rank at a time
 
@@ -26,7 +26,7 @@ def write_columns(group: Any, name: str, layout: Layout, tall: Array, columns: A
         stored = group.create_dataset(name, shape, float, chunks=chunk, fletcher32=True)
         stored.resize(len(columns), axis=0)
     for part in chunks(len(columns), layout.size, _BATCH):
-        some = gather_rows(layout.world, tall.T[columns[part]].T)
+        some = gather_rows(layout.world, tall.T[compact(columns[part])].T)
         if stored is not None:
             stored[part] = some.T
 

@@ -128,7 +128,7 @@ class Layout:
     def _part(self, rank: int, shares: list[Array]) -> Any:
         """The index, in the transpose of a tall matrix, of what `rank` has in its block."""
         columns, rows = shares[self._groups.of_rank[rank]], self._held[rank]
-        return _compact(columns) if len(rows) == self.height else np.ix_(columns, rows)
+        return compact(columns) if len(rows) == self.height else np.ix_(columns, rows)
 
     def deal(self, tall: Array, shares: list[Array]) -> Array:
         """Give each group its share of the columns, as a block."""
@@ -137,7 +137,7 @@ class Layout:
             piece.T[:] = tall.T[self._part(rank, shares)]
 
         if self.world.size == 1:
-            pieces = [tall[:, _compact(shares[0])]]
+            pieces = [tall[:, compact(shares[0])]]
         else:
             pieces = self._exchange(fill, *self._shapes(shares)[::-1])
         block = empty_block(len(self._order), len(shares[self._groups.index]))
@@ -151,7 +151,7 @@ class Layout:
         def fill(rank: int, piece: Array) -> None:
             take_rows(block, self._to_each[rank], piece)
 
-        if self.world.size == 1 and isinstance(columns := _compact(shares[0]), slice):
+        if self.world.size == 1 and isinstance(columns := compact(shares[0]), slice):
             fill(0, tall[:, columns])
             return
         for rank, piece in enumerate(self._exchange(fill, *self._shapes(shares))):
@@ -176,7 +176,7 @@ def _pieces(buffer: Array, shapes: list[Shape]) -> list[Array]:
     return [part.reshape(shape, order="F") for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _compact(columns: Array) -> Array | slice:
+def compact(columns: Array) -> Array | slice:
     """A slice where one will do, which spares a copy."""
-    in_a_row = len(columns) and columns[-1] - columns[0] == len(columns) - 1
+    in_a_row = len(columns) and (np.diff(columns) == 1).all()
     return slice(columns[0], columns[-1] + 1) if in_a_row else columns

@@ -55,13 +55,16 @@ class Linearized:
         def pull(functionals: Functionals, numbers: Array) -> Array:
             return functionals.pull_rows(self.solution, numbers, factor)
 
-        result = np.empty((self.workers.layout(factor.latent).height, count(sets)), order="F")
-        for k, (f, places) in enumerate(numbered(sets)):
+        def piece(k: int, f: Functionals) -> Array:
             name = label + f" {k}" * bool(k)
-            piece = self.workers.generate(partial(pull, f), f.count, factor.latent, name, f.each)
-            if np.array_equal(places, np.arange(result.shape[1])):
-                return piece
-            result[:, places] = piece
+            return self.workers.generate(partial(pull, f), f.count, factor.latent, name, f.each)
+
+        parts = list(numbered(sets))
+        if len(parts) == 1 and np.array_equal(parts[0][1], np.arange(count(sets))):
+            return piece(0, parts[0][0])
+        result = np.empty((self.workers.layout(factor.latent).height, count(sets)), order="F")
+        for k, (f, places) in enumerate(parts):
+            result[:, places] = piece(k, f)
         return result
 
     def jacobian(self, sets: Sequence[Measurement]) -> Jacobian:

@@ -42,6 +42,7 @@ under_slurm() {
     OED_MARGIN=$((60 - (SECONDS < 90 ? SECONDS : 90) * 3 / 5)) \
         batch stopped.log --time=1 "$root/docker/slurm.sh" "${problem[@]}" "${long[@]}" --out stopped
     grep -q "out of time" stopped.log || fail "the job was not stopped: $(cat stopped.log)"
+    [[ -f stopped/result.json ]] || fail "the job did not finish: $(cat stopped.log)"
     agree whole stopped "a job that ran out of time, and resumed"
     grep -H '"solves"' {whole,stopped}/result.json
 }
