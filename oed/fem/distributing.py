@@ -15,7 +15,7 @@ from oed.geometry import checking
 from oed.geometry.cell_types import vtk_nodes
 from oed.geometry.cells import Cells
 from oed.geometry.large import LargeMesh
-from oed.geometry.scene import Tag, TaggedCells, matching
+from oed.geometry.scene import Tag, TaggedCells, matching, row_numbers
 from oed.geometry.topology import facet_numbers, local_facets, most_cells_at_a_facet
 from oed.parallel import exchange_rows, scatter_rows
 from oed.progress import log
@@ -81,13 +81,26 @@ def from_slices(comm: MPI.Comm, large: LargeMesh) -> tuple[Any, Groups]:
         }
 
     with at(large.path):
-        try:
-            mesh = _create(comm, on_each(comm, share))
-        except RuntimeError as error:  # DOLFINx finds that more than two cells share a facet
-            raise InputError(f"its cells overlap ({error}); repair the mesh") from None
+        cells = on_each(comm, share)
+        _refuse_repeats(comm, cells, large.node_count)
+        mesh = _create(comm, cells)
         if warning := _checked(mesh, large.walls):
             log.warning(f"{large.path}: {warning}")
         return mesh, on_each(comm, tags)
+
+
+def _refuse_repeats(comm: MPI.Comm, cells: Cells, node_count: int) -> None:
+    """DOLFINx cannot partition a mesh in which over two cells share a facet."""
+    local = local_facets(cells)
+    facets = np.sort(cells.connectivity[:, local].reshape(-1, local.shape[1]), axis=1)
+    facets = facets.astype(np.int32 if node_count < 2**31 else np.int64)
+    homes = facets[:, 0] % comm.size
+    met = np.concatenate(exchange_rows(comm, [facets[homes == k] for k in range(comm.size)]))
+    if comm.allreduce(int(np.bincount(row_numbers(met)[0], minlength=1).max() > 2)):
+        raise InputError(
+            "some cells overlap or are listed twice; repair the mesh, or set mesh.join = true, "
+            "so that the first rank reads it whole and drops the repeats"
+        )
 
 
 def _checked(mesh: Any, walls: bool) -> str | None:

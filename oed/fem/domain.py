@@ -28,6 +28,7 @@ from oed.fem.sides import InnerFacets
 from oed.geometry import reference
 from oed.geometry.cells import Cells
 from oed.geometry.large import LargeMesh
+from oed.geometry.reading import read_cells
 from oed.geometry.scene import Tag, TaggedCells
 from oed.parallel import gather_rows, on_first
 from oed.progress import log
@@ -235,6 +236,8 @@ class Domain:
 
 def distributed(comm: MPI.Comm, whole: TaggedCells | LargeMesh | None) -> Domain:
     """Spread over the ranks the mesh that the first one holds or describes. The rest pass None."""
+    if isinstance(whole, LargeMesh) and comm.size == 1:
+        whole = read_cells(whole.path, walls=whole.walls)
     if (large := comm.bcast(whole if isinstance(whole, LargeMesh) else None)) is not None:
         return Domain(*from_slices(comm, large))
     assert not isinstance(whole, LargeMesh)

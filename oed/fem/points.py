@@ -51,11 +51,19 @@ def whole_nodes(space: FieldSpace, everywhere: bool) -> Nodes | None:
     return Nodes(whole, dofmap[order], V.element.basix_element.points)
 
 
-def locate(mesh: Any, points: Array, nudge: bool = False) -> tuple[Located, Array, Array]:
-    """The points on this rank's cells, which of them it owns, and their distance outside.
+def locate(mesh: Any, points: Array) -> tuple[Located, Array, Array]:
+    """Find points in a distributed mesh.
 
-    A point on a border between ranks has one owner. A `nudge` moves points off the borders of
-    cells, so that a discontinuous field is read on the same side in any partition.
+    A point on the border between cells belongs to the one on its side of greater x, y and z. So a
+    field that jumps there, as across a slit, is read on the same side in any partition.
+
+    Args:
+        mesh: a DOLFINx mesh. All its ranks must make this call, with the same points.
+        points: (p, dimension).
+
+    Returns:
+        The nearest places in this rank's cells, which of the points this rank owns, and the
+        distance of each outside the mesh, which is 0 for those inside.
     """
     cells, comm, count = own_cells(mesh), mesh.comm, len(points)
     if points.shape[1] != cells.points.shape[1]:
@@ -65,17 +73,17 @@ def locate(mesh: Any, points: Array, nudge: bool = False) -> tuple[Located, Arra
         )
     low, high = bounding_box(mesh)
     diameter = float(np.linalg.norm(high - low))
-    if nudge:
-        points = points + (1e-11 * diameter + 64 * np.spacing(np.abs(points))) * _ASLANT[: len(low)]
+    step = 1e-11 * diameter + 64 * np.spacing(np.abs(points).max(axis=1, keepdims=True))
     if len(cells) and count:
-        found = cells.locate(points)
-        inside = found.distance <= cells.tolerance(found.cell, diameter)
+        probed = cells.locate(points + step * _ASLANT[: len(low)])
+        found = cells.project(probed.cell, points)
+        inside = found.distance <= cells.tolerance(found.cell, diameter) + 4 * step[:, 0]
     else:
-        found = Located(np.zeros(count, dtype=int), points, points, np.full(count, np.inf))
+        found = probed = Located(np.zeros(count, int), points, points, np.full(count, np.inf))
         inside = np.zeros(count, dtype=bool)
-    nearest = _least(comm, found.distance)
-    mine = comm.rank == _least(comm, np.where(found.distance == nearest, comm.rank, np.inf))
-    outside = _least(comm, np.where(mine, np.where(inside, 0.0, nearest), np.inf))
+    nearest = _least(comm, probed.distance)
+    mine = comm.rank == _least(comm, np.where(probed.distance == nearest, comm.rank, np.inf))
+    outside = _least(comm, np.where(mine, np.where(inside, 0.0, found.distance), np.inf))
     return found, mine & (outside == 0), outside
 
 
@@ -124,7 +132,7 @@ def point_rows(
     """The state at `points`. One outside is refused by its label; with no labels, it reads 0."""
     part, numbers = scalar_part(space, component)
     V = part.function_space
-    found, mine, outside = locate(V.mesh, points, V.element.basix_element.discontinuous)
+    found, mine, outside = locate(V.mesh, points)
     if labels is not None:
         refuse_outside(points, outside, labels)
     rows = np.flatnonzero(mine)
@@ -149,9 +157,13 @@ def ray_rows(space: Space, starts: Array, ends: Array, component: Component) -> 
         cells.crossings(a, b) if len(cells) else np.zeros(0)
         for a, b in zip(starts, ends, strict=True)
     ]
+    rays = np.arange(len(mine)).repeat([len(own) for own in mine])
+    crossings = gather_rows(V.mesh.comm, np.column_stack([rays, np.concatenate(mine)]), True)
+    rays, crossings = crossings[np.argsort(crossings[:, 0], kind="stable")].T
+    of_each = np.split(crossings, np.searchsorted(rays, np.arange(1, len(mine))))
     points, lengths = [], []
-    for start, end, *found in zip(starts, ends, *V.mesh.comm.allgather(mine), strict=True):
-        breaks = np.unique(np.concatenate([[0.0, 1.0], *found]).round(12))
+    for start, end, found in zip(starts, ends, of_each, strict=True):
+        breaks = np.unique(np.concatenate([[0.0, 1.0], found]).round(12))
         halves = np.diff(breaks)[:, None] / 2
         fractions = (breaks[:-1, None] + halves * (1 + nodes)).reshape(-1, 1)
         points.append(start + fractions * (end - start))

@@ -229,11 +229,3 @@ def _for_a_jacobian(path: Path, folder: Path, sensors: str | Path | None) -> dic
     if sensors is not None:
         blanks["noise"] += f"\nfile = {_relative(sensors, folder)}"
     return blanks
-
-
-def new(options: Any, world: Any) -> str:
-    """The command `oed new`."""
-    if world is not None and world.rank:
-        return ""
-    path = new_problem(options.name, mesh=options.mesh)
-    return f"Wrote {path}. Edit it, then run: oed design {path}\n"

@@ -195,7 +195,7 @@ def _chosen(arrays: Mapping[str, Any], wanted: str | None, key: str) -> NamedMat
 def _labelled(path: Path, options: Options) -> NamedMatrix:
     found = read_table(path, _LABELLED, options)
     worded = [column for column in found.others if not any(map(is_number, column.cells))]
-    labels = (worded or found.others or [None])[0]
+    labels = next(iter(worded or found.others), None)
     columns = [column for column in found.others if column is not labels and column not in worded]
     if labels is None or not columns:
         raise InputError("it needs a column of names, and then one for each parameter; add them")

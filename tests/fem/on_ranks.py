@@ -12,7 +12,7 @@ from mpi4py import MPI
 import oed
 from oed.fem.compiling import compile_form
 from oed.fem.interpolation import field_space, lagrange
-from oed.fem.points import whole_nodes
+from oed.fem.points import point_rows, whole_nodes
 from oed.geometry import large
 from oed.study.build.mesh import read_mesh
 
@@ -40,6 +40,11 @@ def facts(comm, folder):
     slit = read_mesh(FILES / "slit.vtu", comm, walls=True).mesh
     spaces = [whole_nodes(field_space(lagrange(slit, degree)), True) for degree in (0, 1, 2)]
     found = {"slit": [nodes.dofmap.tolist() for nodes in spaces]}
+    space = field_space(lagrange(slit, 1))
+    rows = comm.allreduce(
+        point_rows(space, np.array([[0.5, 0.3], [0.5, 0.0]]), None, "ab").toarray()
+    )
+    found["on the slit"] = np.flatnonzero(rows.sum(axis=0)[space.numbers]).tolist()
     with_branches = read_mesh(FILES / "comb.vtu", comm if sys.argv[2] == "1" else MPI.COMM_SELF)
     found["comb"] = with_branches.mesh.topology.index_map(0).size_global
     site = read_mesh(folder / "site.msh", comm, refine=1)
@@ -47,10 +52,11 @@ def facts(comm, folder):
     large.LARGE = 1
     cube = read_mesh(folder / "cube.xdmf", comm)
     found["cube"] = [integral(1 * cube.ds(5)), integral(1 * cube.dx(2))]
-    try:
-        read_mesh(folder / "hanging.xdmf", comm)
-    except oed.InputError as error:
-        found["hanging"] = "hanging node" in str(error)
+    for name in ("hanging", "twice"):
+        try:
+            read_mesh(folder / f"{name}.xdmf", comm)
+        except oed.InputError as error:
+            found[name] = str(error)
     return found
 
 

@@ -116,6 +116,8 @@ def write_large_files(folder):
     )
     nodes = np.vstack([coarse.cells[0].data, fine.cells[0].data + len(coarse.points)])
     meshio.write_points_cells(folder / "hanging.xdmf", points, [("triangle", numbers[nodes])])
+    repeated = np.vstack([fine.cells[0].data, fine.cells[0].data[10:13]])
+    meshio.write_points_cells(folder / "twice.xdmf", fine.points, [("triangle", repeated)])
 
 
 def test_slits_branches_sides_and_large_files_are_the_same_on_any_ranks(tmp_path):
@@ -132,5 +134,6 @@ def test_slits_branches_sides_and_large_files_are_the_same_on_any_ranks(tmp_path
         assert found["ring"] == pytest.approx([0, 0, 2 / 16])  # outwards
         assert found["bend"] == pytest.approx([0.5, 0, 0.25])  # to one side all along
         assert found["cube"] == pytest.approx([1, 1 / 3])
-        assert found["hanging"]
-    assert (one["slit"], one["comb"]) == (three["slit"], three["comb"])
+        assert "hanging node" in found["hanging"]
+    assert all(one[key] == three[key] for key in ("slit", "on the slit", "comb"))
+    assert "mesh.join" in three["twice"]
