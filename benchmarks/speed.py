@@ -1,4 +1,7 @@
-"""The buildings problem against hIPPYlib, and a large 3D problem."""
+"""The buildings problem against hIPPYlib, and a large 3D problem.
+
+python benchmarks/speed.py [small] [large] [ranks] [cube]
+"""
 
 import subprocess
 import sys
@@ -28,48 +31,48 @@ def baseline_python() -> Path:
     return home / "bin/python"
 
 
-def quickest(runs: list[Timed]) -> Timed:
-    return min(runs, key=lambda run: run.seconds)
+def against_hippylib(refine: int, repeats: int) -> None:
+    """The quickest of several runs of each, after one that compiles the forms."""
+    with tempfile.TemporaryDirectory() as scratch:
+        cells, arrays = read_cells(ROOT / "meshes/buildings.msh").cells, Path(scratch) / "mesh.npz"
+        np.savez(arrays, points=cells.points, cells=cells.connectivity)
+        line = [baseline_python(), HERE / "hippylib_baseline.py", BUILDINGS.parent, arrays]
+        timed([*line, 0]), oed()
+        pairs = [(timed([*line, refine]), oed(f"mesh.refine={refine}")) for _ in range(repeats)]
+    theirs, ours = (min(runs, key=lambda run: run.cpu) for runs in zip(*pairs, strict=True))
+    show({f"hIPPYlib, refine = {refine}": theirs, f"oed, refine = {refine}": ours})
+    print(f"oed is {theirs.cpu / ours.cpu:.1f} times as fast")
 
 
-with tempfile.TemporaryDirectory() as scratch:
-    cells, arrays = read_cells(ROOT / "meshes/buildings.msh").cells, Path(scratch) / "mesh.npz"
-    np.savez(arrays, points=cells.points, cells=cells.connectivity)
-    line = [baseline_python(), HERE / "hippylib_baseline.py", BUILDINGS.parent, arrays]
-    # The first of each compiles the forms, so it is never the quickest.
-    pairs = [(timed([*line, 0]), oed()) for _ in range(4)]
-    their_small, small = (quickest(list(runs)) for runs in zip(*pairs, strict=True))
-    large = oed("mesh.refine=2", out=Path(scratch))
-    again = oed("mesh.refine=2", "design.budget=4", out=Path(scratch))
-    shared = oed("mesh.refine=2", ranks=2)
-    their_large = timed([*line, 2])
+def on_two_ranks() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        one = oed("mesh.refine=2", out=Path(scratch))
+        again = oed("mesh.refine=2", "design.budget=4", out=Path(scratch))
+    two = oed("mesh.refine=2", ranks=2)
+    show({"1 rank": one, "2 ranks": two, "a new budget on the stored model": again})
+    ratio = one.result["seconds"]["reduction"] / two.result["seconds"]["reduction"]
+    print(f"2 ranks reduce {ratio:.2f} times as fast")
 
-runs = {
-    "hIPPYlib, 8,115 unknowns": their_small,
-    "oed, 8,115 unknowns": small,
-    "hIPPYlib, 126,927 unknowns": their_large,
-    "oed, 126,927 unknowns": large,
-    "the same on 2 ranks": shared,
-    "a new budget on the stored model": again,
-    "oed, 531,441 unknowns in 3D": oed(command=("design", HERE / "cube.toml")),
+
+def cube() -> None:
+    command = "design", HERE / "cube.toml", "--no-verify"
+    oed("mesh.cells=[4, 4, 4]", command=command)
+    show({"531,441 unknowns in 3D": oed(command=command)})
+
+
+def show(runs: dict[str, Timed]) -> None:
+    rows = [
+        (name, r.seconds, r.cpu, r.gigabytes, f"{r.result['value']:.11g}", r.result.get("seconds"))
+        for name, r in runs.items()
+    ]
+    table(["run", "seconds", "CPU seconds", "GB in one process", "value", "stages"], rows)
+
+
+PARTS = {
+    "small": lambda: against_hippylib(0, 3),
+    "large": lambda: against_hippylib(2, 1),
+    "ranks": on_two_ranks,
+    "cube": cube,
 }
-table(
-    ["run", "seconds", "GB in one process", "value", "stages"],
-    [
-        (name, run.seconds, run.gigabytes, f"{run.result['value']:.10g}", run.result.get("seconds"))
-        for name, run in runs.items()
-    ],
-)
-reduction = [run.result["seconds"]["reduction"] for run in (large, shared)]
-table(
-    ["ratio", "measured", "target"],
-    [
-        ("speed against hIPPYlib, small", their_small.seconds / small.seconds, "4 or more"),
-        ("speed against hIPPYlib, large", their_large.seconds / large.seconds, "10 or more"),
-        ("memory against hIPPYlib, large", large.gigabytes / their_large.gigabytes, "1 or less"),
-        ("speed of 2 ranks in the reduction", reduction[0] / reduction[1], "1.6 or more"),
-        ("speed of 2 ranks overall", large.seconds / shared.seconds, "1.3 or more"),
-        ("time for 16 times the unknowns", large.seconds / small.seconds, "20 or less"),
-        ("time for a new budget", again.seconds / large.seconds, "0.1 or less"),
-    ],
-)
+for name in sys.argv[1:] or PARTS:
+    PARTS[name]()

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 ROOT = Path(__file__).parents[1]
 BUILDINGS = ROOT / "demos/buildings/reference.toml"
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ONE_THREAD["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # there may be more ranks than cores
 ONE_THREAD.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled already
 
 
@@ -41,6 +42,11 @@ def timed(line: Sequence[object]) -> Timed:
     )
 
 
+def launcher(ranks: int) -> list[object]:
+    own = Path(sys.executable).with_name("mpiexec")
+    return [own if own.exists() else "mpiexec", "-n", ranks] * (ranks > 1)
+
+
 def oed(
     *settings: str,
     command: Sequence[object] = ("design", BUILDINGS, "--no-verify"),
@@ -48,12 +54,10 @@ def oed(
     out: Path | None = None,
 ) -> Timed:
     """One run, in an empty folder unless `out` is given."""
-    own = Path(sys.executable).with_name("mpiexec")
-    launcher = [own if own.exists() else "mpiexec", "-n", ranks] * (ranks > 1)
     options = [part for setting in settings for part in ("--set", setting)]
     with tempfile.TemporaryDirectory() as empty:
         line = [*command, *options, "--json", "--no-report", "--out", out or empty]
-        return timed([*launcher, sys.executable, "-m", "oed", *line])
+        return timed([*launcher(ranks), sys.executable, "-m", "oed", *line])
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
