@@ -44,14 +44,13 @@ class Experiments(Model):
     def linearize(
         self, unknown: Array, steps: Collection[int], increments: Increments = None
     ) -> Linearization:
-        """Each model is solved only once something asks for it."""
         if increments:
             raise InputError("each experiment would need noisy dynamics of its own; drop one")
         return _Solutions(self, unknown, steps)
 
 
 class _Solutions(Linearization):
-    """As a solution in its own right, it is that of the goal's model."""
+    """As a solution in its own right, it is that of the goal's model. Each is solved on demand."""
 
     model: Experiments
 

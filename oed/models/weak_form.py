@@ -125,7 +125,11 @@ class WeakForm(Model):
         return max(mesh.comm.allgather(found))
 
     def starting_state(self, steps: Collection[int]) -> Model | None:
-        """A steady model for the state at the start, if that must be solved for."""
+        """A steady model for the state at the start, if that must be solved for.
+
+        Args:
+            steps: the numbers of those at which the state is wanted.
+        """
         return None
 
     def linearize(
@@ -135,7 +139,14 @@ class WeakForm(Model):
         increments: Increments = None,
         beside: Sequence[Solution] = (),
     ) -> Linearization:
-        """Solve. Solutions `beside` this one lend it their factorisations if they can."""
+        """Solve the equations, and linearise them there.
+
+        Args:
+            unknown: this rank's entries.
+            steps: the numbers of those at which the state is wanted.
+            increments: added to the state after the step with each number.
+            beside: solutions of other models, which lend their factorisations if they can.
+        """
         return Solution(self, unknown, steps, increments or {}, beside)
 
 

@@ -70,7 +70,13 @@ class Goal(ABC):
     resolution: float | None = None
 
     @abstractmethod
-    def on(self, model: Model, last_step: int) -> Prediction: ...
+    def on(self, model: Model, last_step: int) -> Prediction:
+        """Find the goal's measurements. `Problem` calls this.
+
+        Args:
+            model: the one that is to predict the goal.
+            last_step: that of the last reading, for a goal with no time of its own.
+        """
 
 
 def _step(model: Model, time: float | None, last_step: int) -> int:

@@ -63,7 +63,12 @@ class Sensors(ABC):
     budget: int | None = None
 
     @abstractmethod
-    def place(self, model: Model) -> Placed: ...
+    def place(self, model: Model) -> Placed:
+        """Find what each sensor reads. `Problem` calls this.
+
+        Args:
+            model: the one whose state is read.
+        """
 
     def _describe(self, count: int, positions: ArrayLike | None, names: Any = None) -> Candidates:
         names = names if self.names is None else self.names

@@ -47,6 +47,11 @@ class BiLaplacianPrior(Prior):
     petsc: Options | None = None
 
     def coefficients(self, dimension: int) -> tuple[float, float]:
+        """Its gamma and delta.
+
+        Args:
+            dimension: that of the mesh's cells.
+        """
         given = [v is not None for v in (self.gamma, self.delta, self.std, self.correlation_length)]
         if given == [True, True, False, False]:
             return positive("gamma", self.gamma), positive("delta", self.delta)

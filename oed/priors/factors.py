@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
 
-from oed.arrays import Array
+from oed.arrays import Array, chunks
 from oed.errors import InputError
 from oed.fem.compiling import compile_form
 from oed.linalg.matrices import Matrix, summed
@@ -54,6 +55,13 @@ class Factor(ABC):
     def draw(self, normal: Array) -> Array:
         """Draws of the true prior less its mean, which need not be Gaussian."""
         return self.root(normal)
+
+    def agree(self, world: Any) -> None:
+        """Make it the same square root on every group of ranks.
+
+        One that was found by pivoting or iterating hangs on rounding, and so on the partition.
+        """
+        return
 
     def aimed_at(self, names: Sequence[str] | None) -> "Factor":
         """The same prior, for a design whose goal is the unknowns with these names."""
@@ -110,6 +118,8 @@ class Uniform(Diagonal):
 
 
 class Columns(Factor):
+    _agreed = False
+
     def __init__(self, space: Space, columns: Array) -> None:
         if not columns.shape[1]:
             raise InputError("the prior has no variance at all, so there is nothing to learn")
@@ -130,6 +140,20 @@ class Columns(Factor):
 
     def explicit(self) -> Array:
         return self.columns
+
+    def agree(self, world: Any) -> None:
+        space = self.unknown
+        if self._agreed or world.size == space.comm.size:
+            return
+        shared = np.empty((space.local, world.bcast(self.columns.shape[1])), order="F")
+        is_first = space.comm.bcast(world.rank) == 0
+        for part in chunks(shared.shape[1], space.size):
+            whole = np.empty((space.size, part.stop - part.start))
+            if is_first:
+                whole = np.ascontiguousarray(space.gather(self.columns[:, part]))
+            world.Bcast(whole)
+            shared[:, part] = whole[space.ids]
+        self.columns, self.latent, self._agreed = shared, Space(space.comm, shared.shape[1]), True
 
 
 def mass_matrix(space: Space) -> Matrix | None:

@@ -34,15 +34,26 @@ class Prior(ABC):
 
     @property
     def informative(self) -> bool:
+        """False if it says nothing, so that the design is for least squares."""
         return True
 
     @abstractmethod
     def _factor(self, space: Space) -> Factor: ...
 
     def mean_on(self, space: Space) -> Array:
+        """This rank's entries of the mean.
+
+        Args:
+            space: that of the unknown.
+        """
         return nodal_values("the mean", space, self.mean)
 
     def factor(self, space: Space) -> Factor:
+        """A square root L of the covariance L L', as an operator.
+
+        Args:
+            space: that of the unknown.
+        """
         if self.modes is None:
             return self._factor(space)
         count = whole("modes", self.modes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -49,6 +50,13 @@ class BlockDiagonal(Factor):
         self.latent = Space.stack([factor.latent for factor in factors.values()])
         self.euclidean = all(factor.euclidean for factor in factors.values())
         self.drawable = all(factor.drawable for factor in factors.values())
+
+    def agree(self, world: Any) -> None:
+        for factor in self.factors.values():
+            factor.agree(world)
+        latents = [factor.latent for factor in self.factors.values()]
+        if sum(latent.size for latent in latents) != self.latent.size:
+            self.latent = Space.stack(latents)
 
     def aimed_at(self, names: Sequence[str] | None) -> Factor:
         return BlockDiagonal(self.unknown, self.factors, names or tuple(self.factors))

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from scipy.linalg.lapack import dpstrf
 
 from oed.arrays import Array, chunks
 from oed.errors import InputError
+from oed.fem.entities import own_cells
 from oed.fem.spaces import FieldSpace
 from oed.fem.unknowns import TimeSpace
 from oed.linalg.space import Space
@@ -55,7 +57,7 @@ class KernelPrior(Prior):
             )
         if not callable(self.covariance):
             raise InputError("covariance must be a function; for a matrix, use a normal prior")
-        points = space.gather(space.coordinates)
+        points = space.times[:, None] if isinstance(space, TimeSpace) else _exact_nodes(space)
         sample = points[np.sort(np.random.default_rng(0).permutation(len(points))[:_SAMPLE])]
         columns = self._dense(sample)
         if len(points) == len(sample):
@@ -106,3 +108,15 @@ class KernelPrior(Prior):
             rows[rank] = (column - row @ rows[:rank]) / np.sqrt(variance)
             left -= rows[rank] ** 2
         return None
+
+
+def _exact_nodes(space: FieldSpace) -> Array:
+    """The nodes' coordinates, the same to the last bit on any ranks, since ties decide pivots."""
+    V, cells = space.function_space, own_cells(space.function_space.mesh)
+    weights = cells.basis.values(V.element.basix_element.points)
+    corners = cells.points[cells.connectivity]
+    places = sum(weights[:, k, None] * corners[:, None, k] for k in range(weights.shape[1]))
+    least = np.full((space.size, corners.shape[2]), np.inf)
+    np.minimum.at(least, space.with_ghosts[V.dofmap.list[: len(cells)]], places)
+    space.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return least[space.numbers]

@@ -182,7 +182,7 @@ class Chooser:
     def _where(self, regions: Regions) -> Any:
         names = self.study.settings.instruments
         found = {n: r or self.study.condition(n) for n, r in zip(names, regions, strict=True)}
-        return found.get("", found)
+        return next(iter(found.values())) if len(set(map(id, found.values()))) == 1 else found
 
     def rivals(self, model: Any, design: Design, regions: Regions) -> Rules:
         """The rules for designs on the candidates that are to be compared with `design`."""

@@ -46,7 +46,7 @@ def verified(path, *overrides, **options):
             "goal_mean",
             1,
         ),
-        ("firebrick", "mesh.cells=[80]", "value", 10642),
+        ("firebrick", "mesh.cells=[200]", "value", 10642),
     ],
 )
 def test_unresolved_problems_are_not_trusted_and_resolved_ones_are(name, cure, key, right):

@@ -66,7 +66,9 @@ def prepare(job: Job, study: Study, by_columns: bool = True) -> tuple[Built, Wor
             leaders.Free()
         job.tally.update(counts=groups.comm.rank == 0)
         on_first(world, lambda: job.folder.mkdir(parents=True, exist_ok=True))
-        return build(study, cells, groups.comm, world, job.folder), Workers(groups)
+        built = build(study, cells, groups.comm, world, job.folder)
+        built.problem.factor.agree(world)
+    return built, Workers(groups)
 
 
 def saving(job: Job, workers: Workers, *inputs: Any) -> Workers:
