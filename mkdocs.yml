@@ -43,8 +43,10 @@ nav:
   - index.md
   - Using it:
       - tutorial.md
+      - site-files.md
       - problem-file.md
       - file-formats.md
+      - jacobians.md
       - command.md
       - results.md
       - inference.md

@@ -56,7 +56,7 @@ class DynamicsNoise:
     noise: float | Prior | Sequence[float | Prior]
     every_state: bool = False
 
-    def factors(self, state: Space, steps: int) -> list[Factor]:
+    def _factors(self, state: Space, steps: int) -> list[Factor]:
         """A square root of Q_k on the space `state`, for each of so many `steps`."""
         given = list(self.noise) if isinstance(self.noise, Sequence) else [self.noise] * steps
         if len(given) < steps:
@@ -88,7 +88,7 @@ def with_noisy_dynamics(problem: Problem, noise: float | DynamicsNoise, last_ste
         raise InputError("each experiment would need noise of its own; drop dynamics_std")
     steps = max(last_step, problem.last_step, *problem.prediction.steps, 1)
     memory.must_fit("noisy dynamics", 256 * steps * base.state.local, "use fewer steps or cells")
-    model, factors = _NoisyModel(base, steps), noise.factors(base.state, steps)
+    model, factors = _NoisyModel(base, steps), noise._factors(base.state, steps)
     roots: list[Factor] = [
         Stacked(problem.factor, factors, unknown) for unknown in (model.unknown, base.unknown)
     ]

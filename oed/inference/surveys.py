@@ -67,7 +67,14 @@ class Monitor:
         whole("seed", self.seed, 0)
 
     def weights(self, change: Array) -> Array:
-        """The weight of each entry, (N,), for the `change` of the estimate, (N,)."""
+        """The weight that the monitor gives each of N entries.
+
+        Args:
+            change: (N,), how far the estimate has moved at each.
+
+        Returns:
+            (N,), the weights.
+        """
         if self.function is not None:
             weights = one_each("the monitor's weights", self.function(change), len(change))
             positive("each of the monitor's weights", float(weights.min()), or_zero=True)

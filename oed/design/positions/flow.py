@@ -134,7 +134,7 @@ class Particles:
             # One from each stretch of the sites, so that each optimum draws its fair share.
             pairs = zip(sites, np.bincount(kinds, minlength=len(sites)) * shape[1], strict=True)
             anchors = np.vstack(
-                [rng.permutation(own[_stratified(len(own), n, rng)]) for own, n in pairs]
+                [rng.permutation(own[_stratified(len(own), int(n), rng)]) for own, n in pairs]
             )
             points = anchors + region.cells.radii.mean() * rng.uniform(-0.5, 0.5, anchors.shape)
         else:

@@ -56,8 +56,8 @@ class _Watched:
         self.solved: list[Relaxed] = []
 
     def __call__(self, weights: Array) -> tuple[float, Array]:
-        # Describing the design at the end takes about as long as two more calls.
-        late = self._deadline.left < 3 * self._seconds or self.calls_left <= 0
+        # Describing the design at the end takes up to three more calls.
+        late = self._deadline.left < 4 * self._seconds or self.calls_left <= 0
         if late and self.last is not None:
             raise _OutOfTime
         began = time.monotonic()

@@ -11,13 +11,21 @@ from oed.errors import InputError
 
 def remove_points(criterion: Criterion, weights: Array) -> Array:
     """The same information from linearly independent points, with no more total weight."""
+    if len(support := np.flatnonzero(weights)) < 2:
+        return weights
+    few, thinned = criterion.restricted(support).compressed(), np.zeros_like(weights)
+    information = np.hstack([_information(term.rows) for term in few.terms if term.sign > 0])
+    thinned[support] = independent(information, weights[support])
+    return thinned
+
+
+def independent(effects: Array, weights: Array) -> Array:
+    """Weights with the same `weights @ effects` and no larger sum, on independent rows alone."""
     weights = weights.copy()
     while (support := np.flatnonzero(weights)).size > 1:
-        few = criterion.restricted(support).compressed()
-        information = np.hstack([_information(term.rows) for term in few.terms if term.sign > 0])
-        wide = information.shape[1] >= len(support)
-        left, values, _ = np.linalg.svd(information, full_matrices=not wide)
-        if len(values) == len(support) and values[-1] > 1e-13 * values[0]:
+        tall = len(support) > effects.shape[1]
+        left, values, _ = np.linalg.svd(effects[support], full_matrices=tall)
+        if not tall and values[-1] > 1e-13 * values[0]:
             break
         change = left[:, -1] * (1 if left[:, -1].sum() >= 0 else -1)
         ratios = change / weights[support]
@@ -46,9 +54,18 @@ def clusters(positions: Array, weights: Array, distance: float) -> tuple[Array, 
 
 
 def wasserstein_distance(a: Design, b: Design) -> float:
-    """The modified Wasserstein distance between two designs.
+    """Measure how far apart two designs are, in their places and their weights.
 
-    It is the 1-Wasserstein distance of the normalised weights plus the difference of their sums.
+    This is the thesis's modified Wasserstein distance: the least mean distance over which the
+    normalised weights of one must move to become those of the other, plus the difference of the
+    two total weights.
+
+    Args:
+        a: a design whose sensors have positions.
+        b: another one.
+
+    Returns:
+        The distance.
     """
     from scipy import sparse
     from scipy.optimize import linprog

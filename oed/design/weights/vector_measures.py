@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from oed.arrays import Array, finite
 from oed.design.effort import Deadline
 from oed.design.weights.composite import Minimiser, Smooth, minimise_composite
+from oed.design.weights.measures import independent
 from oed.design.weights.total_cost import TotalCost
 from oed.errors import InputError, one_of, positive
 
@@ -191,18 +192,3 @@ class _Problem:
                 if gap <= tolerance * abs(reached + own) or not moved.any() or deadline.passed:
                     break
         return measure
-
-
-def independent(effects: Array, weights: Array) -> Array:
-    """Weights with the same `weights @ effects` and no larger sum, on independent rows alone."""
-    weights = weights.copy()
-    while (support := np.flatnonzero(weights)).size > 1:
-        tall = len(support) > effects.shape[1]
-        left, values, _ = np.linalg.svd(effects[support], full_matrices=tall)
-        if not tall and values[-1] > 1e-13 * values[0]:
-            break
-        change = left[:, -1] * (1 if left[:, -1].sum() >= 0 else -1)
-        ratios = change / weights[support]
-        weights[support] = np.maximum(weights[support] - change / ratios.max(), 0)
-        weights[support[ratios.argmax()]] = 0.0
-    return weights
