@@ -42,6 +42,7 @@ plugins:
 nav:
   - index.md
   - Using it:
+      - install.md
       - tutorial.md
       - site-files.md
       - problem-file.md
