@@ -282,14 +282,27 @@ class Model(ABC):
     def linearize(
         self, unknown: Array, steps: Collection[int], increments: Increments = None
     ) -> Linearization:
-        """Solve up to the last of `steps`. `increments` are added to the state after each step."""
+        """Solve the model, and prepare its derivatives at that solution.
+
+        Args:
+            unknown: this rank's entries.
+            steps: those whose states are kept. The model is solved up to the last.
+            increments: for some steps, this rank's entries of what is then added to the state.
+
+        Returns:
+            The solution. Use it in a `with` block, which frees its factorisations.
+        """
 
     def peclet_number(self) -> float:
         """The largest cell Péclet number, where the model can tell it."""
         return 0.0
 
     def steps_at(self, times: Sequence[float] | Array | None) -> tuple[int, ...]:
-        """The number of the step that ends at each of `times`."""
+        """Find the step that ends at each time.
+
+        Args:
+            times: (T,), or None for a steady model, whose one step is 1.
+        """
         if self.time_step is None:
             if times is not None:
                 raise InputError("the model is steady, so it has no times; drop them, or use u_t")

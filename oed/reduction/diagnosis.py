@@ -13,7 +13,7 @@ from mpi4py import MPI
 from oed import process
 from oed.arrays import Array
 from oed.linalg.solvers import Solver
-from oed.observations.functionals import Jacobian, numbered
+from oed.observations.functionals import numbered
 from oed.problem import Problem
 from oed.reduction.exact import Exact
 from oed.reduction.linearized import Linearized, count
@@ -127,14 +127,9 @@ def _algebra(exact: Exact) -> float:
 def _against_differences(linearized: Linearized, change: Array, slope: Array) -> float:
     """The least error of central differences, over steps of several sizes."""
     problem, space = linearized.problem, linearized.problem.model.unknown
-    steps = {step for functionals in linearized.seen for step in functionals.steps}
 
     def outputs(unknown: Array) -> Array:
-        with problem.model.linearize(unknown, steps | problem.prediction.steps) as solution:
-            goal = problem.prediction.linearize(solution)[1]
-            return np.append(
-                Jacobian(solution, linearized.seen).values(), [] if goal is None else goal
-            )
+        return np.concatenate(problem.outputs(unknown))
 
     size, typical = np.sqrt([space.dot(v, v) for v in (change, problem.mean)])
     scale = typical / size if typical and not problem.has_prior else 1.0

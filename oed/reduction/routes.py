@@ -42,16 +42,31 @@ def reduce(
     at: Any = None,
     groups: Groups | None = None,
 ) -> "ReducedModel | MatrixFree":
-    """Solve the PDEs that choosing sensors needs.
+    """Solve the PDEs that choosing sensors needs, after which no design needs another solve.
+
+    The unknown is written as its prior mean plus L z, for a standard normal z. Adjoint or forward
+    sweeps then give the derivative by z of every reading and of the goal.
 
     Args:
-        route: "exact", "low-rank", "matrix-free", or "auto" for the cheaper of the first two.
-        tolerance: on the criterion, relative.
-        budget, criterion: the design on which a low-rank model must meet the tolerance. With no
-            budget it is that of all the candidates, which asks for a higher rank.
-        preconditioner: of the matrix-free route: "low-rank" or "prior".
-        at: the point of linearisation, if not the prior mean.
-        groups: if the problem was built on `groups.comm`.
+        problem: the model with its prior, candidates and goal.
+        route: "exact"; "low-rank", for very many candidates; "matrix-free", which stores nothing
+            and solves for each evaluation; or "auto" for the cheaper of the first two.
+        tolerance: the relative error in the criterion that the last two routes may leave.
+        budget: the number of sensors in the design on which a low-rank model must meet the
+            tolerance. By default it is all the candidates, which asks for a higher rank.
+        criterion: of that design.
+        preconditioner: of the matrix-free route, "low-rank" or "prior".
+        at: the unknown at which to linearise, written like a prior's mean. By default that mean.
+        groups: the groups of ranks, if the problem was built on `groups.comm`.
+
+    Returns:
+        The reduced model, for `select`, `weigh`, `place` and `evaluate`.
+
+    Example:
+        >>> sensors = oed.MatrixSensors(np.eye(3), times=[1], noise_std=[3.0, 1.0, 2.0])
+        >>> problem = oed.Problem(oed.MatrixModel(3, np.eye(3)), oed.NormalPrior(std=1), sensors)
+        >>> oed.select(oed.reduce(problem), 1).names
+        ('2',)
     """
     point = None if at is None else nodal_values("at", problem.model.unknown, at)
     trial = partial(trial_design, budget=budget, criterion=criterion)
@@ -64,6 +79,8 @@ def workers_for(problem: Problem, groups: Groups | None) -> Workers:
     comm = problem.model.state.comm
     if groups is not None and groups.comm.size != comm.size:
         raise InputError("the problem's mesh must be built on groups.comm")
+    if groups is not None:
+        problem.factor.agree(groups.world)
     return Workers(groups or Groups(comm))
 
 
