@@ -45,14 +45,17 @@ def check_shapes(cells: Cells) -> None:
             there = nodes @ slopes / edges
             signed = np.linalg.det(there) * sizes if square else np.linalg.det(unit.mT @ there)
             twisted |= signed < -1e-6 * (sizes**2 if square else sizes)
-        flat = "has no size" if _is_affine(cells) else "has no size, or is twisted"
-        faults = (np.abs(sizes) < 1e-14, flat), (twisted, "is twisted or not convex")
-        for wrong, fault in faults:
-            if wrong.any():
-                raise InputError(
-                    f"the cell at {place(cells.centres[part][wrong.argmax()])} {fault}; check the "
-                    "order of its nodes, and repair the mesh"
-                )
+        if (flat := np.abs(sizes) < 1e-14).any():
+            raise InputError(
+                f"the cell at {place(cells.centres[part][flat.argmax()])} has no size"
+                f"{', or is twisted' * (not _is_affine(cells))}; repair the mesh, or set "
+                "mesh.join = true if a layer pinches out there"
+            )
+        if twisted.any():
+            raise InputError(
+                f"the cell at {place(cells.centres[part][twisted.argmax()])} is twisted or not "
+                "convex; check the order of its nodes, and repair the mesh"
+            )
 
 
 def _facet_centres(cells: Cells) -> Array:

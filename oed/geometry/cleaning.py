@@ -1,5 +1,7 @@
 """From the contents of a mesh file to cells of one type, each once, on the nodes that they use."""
 
+from functools import cached_property
+
 import numpy as np
 
 from oed import limits
@@ -100,13 +102,25 @@ class CleanMesh:
                         corners, np.full(corners.shape[1], 1 / corners.shape[1])
                     )
                     corners = np.column_stack([corners, centres])
-                cells, rows = into_simplices(kind, corners, self._points)
+                cells, rows = self._split(kind, corners)
             nodes.append(cells)
             origins.append(start + rows)
         if not sum(map(len, nodes)):
             raise InputError("every cell has collapsed, and has no size; repair the mesh")
         kind = _SIMPLICES[self._top] if self.split else kind
         return kind, np.vstack(nodes), np.concatenate(origins)
+
+    def _split(self, kind: str, corners: Array) -> tuple[Array, Array]:
+        """Solids are cut by the order of their nodes' places, so all layers are cut alike."""
+        if self._top < 3:
+            return into_simplices(kind, corners, self._points)
+        pieces, rows = into_simplices(kind, self._by_place[1][corners])
+        return self._by_place[0][pieces], rows
+
+    @cached_property
+    def _by_place(self) -> tuple[Array, Array]:
+        order = np.lexsort(self._points.T[::-1])
+        return order, np.argsort(order)
 
     def _add_nodes(self, among: Array, weights: Array) -> Array:
         start = len(self._points) + sum(len(old) for old, _ in self._added)
@@ -170,7 +184,7 @@ class CleanMesh:
                 else:
                     members = self._same[block.corners[rows]]
                     if self.split and block.kind != "polygon":
-                        members = into_simplices(block.kind, members)[0]
+                        members = self._split(block.kind, members)[0]
                     members = renumbered[members]
                 found.setdefault((block.dimension, number), []).append(members)
         groups = {tag: self._together(tag[0], parts) for tag, parts in sorted(found.items())}

@@ -50,6 +50,7 @@ class Layout:
         exact: roles that go by their own name only, as other words would mean something else.
         bare: the roles of its columns of numbers if it may come without a header.
         totals: whether a last row with a label such as Total may be a sum, rather than data.
+        sensors: names that may head a column of values. A well called East is no coordinate.
     """
 
     roles: tuple[str, ...]
@@ -58,6 +59,7 @@ class Layout:
     exact: tuple[str, ...] = ()
     bare: tuple[str, ...] = ()
     totals: bool = True
+    sensors: frozenset[str] = frozenset()
 
 
 def key_and_unit(header: str) -> tuple[str, str]:
@@ -101,11 +103,13 @@ def claims(headers: Sequence[str], layout: Layout, options: Options) -> dict[str
     taken = {place for name in options.ignore for place in places_named(headers, name)}
     taken |= {place for places in found.values() for place in places}
     keys = {k: key_and_unit(header)[0] for k, header in enumerate(headers) if k not in taken}
+    own = {k for k, header in enumerate(headers) if header.partition(" (")[0] in layout.sensors}
+    own = set() if "value" in keys.values() else own
     for role in layout.roles:
         if role not in given:
             found[role] = [place for place, key in keys.items() if key == role]
             if not found[role] and role not in layout.exact:
-                found[role] = [place for place, key in keys.items() if _means(key, role)]
+                found[role] = [k for k, key in keys.items() if _means(key, role) and k not in own]
     return {role: places for role, places in found.items() if places}
 
 

@@ -229,7 +229,7 @@ def _sums_up(total: str, cells: list[str]) -> bool:
             claimed, *values = (to_number(c, mark, "") for c in (total, *cells) if is_number(c))
         except InputError:
             return False
-        for count in {1, len(values)} if len(values) > 1 else ():
+        for count in {1, len(values)} if values else ():
             if abs(claimed * count - sum(values)) <= 1e-3 * sum(map(abs, values)) / count:
                 return True
     return False

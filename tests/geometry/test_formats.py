@@ -12,8 +12,10 @@ import pytest
 from meshing import damaged, grid, layers, measure
 
 from oed.errors import InputError
+from oed.geometry.cell_types import TYPES, vtk_nodes
 from oed.geometry.formats import companions
 from oed.geometry.reading import read_cells, read_field
+from oed.geometry.reference import Lagrange
 from oed.geometry.released import field_was_misread, mesh_was_misread
 from oed.geometry.topology import facet_numbers
 
@@ -146,6 +148,33 @@ def test_split_cells_fit_together_in_any_numbering(seed, tmp_path):
     assert (np.bincount(facet_numbers(mesh.cells).ravel()) == 1).sum() == 6 * 9 * 2
 
 
+def test_thin_warped_layers_that_pinch_out(tmp_path, caplog):
+    mesh = layers(["hexahedron"] * 3, count=4)
+    x, y, z = mesh.points.T
+    mesh.points[:, 2] = np.sin(5 * x * y) + 1e-3 * z * np.maximum(x - 0.25, 0)
+    mesh.write(tmp_path / "m.vtu")
+    with pytest.raises(InputError, match=r"mesh\.join"):
+        read_cells(tmp_path / "m.vtu")
+    assert measure(read_cells(tmp_path / "m.vtu", join=True)) == pytest.approx(1e-3 * 0.75**2 / 2)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("name", ["m.inp", "m.exo", "m.med"])
+@pytest.mark.parametrize(("shape", "kind"), [(s, k) for s, ks in TYPES.items() for k in ks[:2]])
+def test_cells_of_first_and_second_order(name, shape, kind, tmp_path, caplog):
+    if kind == "hexahedron27" or (kind, name) == ("quad9", "m.med"):
+        kind = TYPES[shape][2]
+    mesh = grid(shape, kind)
+    if (kind, name) == ("hexahedron20", "m.exo"):  # meshio leaves the nodes in VTK's order
+        mesh.cells[0].data[:, 12:] = np.roll(mesh.cells[0].data[:, 12:], 4, axis=1)
+    mesh.write(tmp_path / name)
+    cells = read_cells(tmp_path / name).cells
+    straight = Lagrange(shape, corners := vtk_nodes(shape, 1)).values(cells.reference_nodes)
+    nodes = cells.points[cells.connectivity]
+    assert nodes == pytest.approx(straight @ nodes[:, : len(corners)])
+    assert not caplog.records
+
+
 def test_polygons_and_collapsed_or_dented_quadrilaterals(tmp_path):
     points = [
         [0, 0, 0],
@@ -244,6 +273,9 @@ def test_sms_triangle_and_tetgen(texts):
     assert read_field(texts / "m.2dm", "elevation")[1].min() == 5
     mesh = read_cells(texts / "t.ele")
     assert [measure(mesh, 6), measure(mesh, 8, 1), measure(mesh, 9, 1)] == pytest.approx([1, 2, 1])
+    (texts / "s.node").write_text("6 2 0 0\n0 0 0\n1 2 0\n2 0 2\n3 1 1\n4 0 1\n5 1 0\n")
+    (texts / "s.ele").write_text("1 6 0\n0 0 1 2 3 4 5\n")
+    assert read_cells(texts / "s.ele").cells.connectivity.tolist() == [[0, 1, 2, 5, 3, 4]]
     grid("tetrahedron", "tetra").write(texts / "cube.node")
     assert measure(read_cells(texts / "cube.node")) == pytest.approx(1)
 

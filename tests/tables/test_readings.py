@@ -102,6 +102,14 @@ def test_a_reading_may_name_a_row_of_a_borehole_or_of_a_route():
     assert list(found.channels) == ["deep", "", ""]
 
 
+def test_the_candidates_names_show_what_a_column_is():
+    names, none = ["East", "Well"], np.full(2, np.nan)
+    wells = Candidates.describe(2, 0.1, names=names)
+    known = {"candidates": wells, "sites": {"": Sites("", np.zeros((2, 0)), names, none, none)}}
+    for table in ("time,East,Well\n1,5,6\n", "Messstelle,time,Pegel\nEast,1,5\nWell,1,6\n"):
+        assert triples(read(table, **known)) == [("East", 1, 5), ("Well", 1, 6)]
+
+
 def test_probes_experiments_and_components_make_the_channel():
     found = read("name,probe,experiment,component,value\nCreek,deep,,y,1\n", step=None)
     assert list(found.channels) == ["deep/1"]

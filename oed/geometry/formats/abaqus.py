@@ -17,7 +17,7 @@ from oed.text import numbers_in, read_text
 
 _SOLID = re.compile(r"(?:[A-Z]{0,2}C3D|COH3D|Q3D|SC)(\d+)")
 _PLANE = re.compile(r"(?:CP[ES]G?|[A-Z]{0,2}CG?AX|[A-Z]{0,2}C2D|COH2D|[MR]3D|SFM3D|STRI|D?S)(\d)")
-_LINE = re.compile(r"[TR]B?[23]D\d|B[23]\d|[A-Z]{0,2}C1D|PIPE|FRAME|SAX")
+_LINE = re.compile(r"(?:T|RB)[23]D\d|R2D\d|B[23]\d|[A-Z]{0,2}C1D|PIPE|FRAME|SAX")
 _NO_CELL = re.compile(r"MASS|ROTARYI|SPRING|DASHPOT|CONN|GAP|DCOUP")
 _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "prism", 15: "prism"}
 _ORDER = {"tetrahedron": [3, 0, 1, 2], "pyramid": [4, 0, 1, 2, 3], "prism": [3, 4, 0, 1, 2]}
@@ -92,7 +92,8 @@ def read(path: Path) -> Contents:
     library, instances, spellings = dict[str, _Part](), {"": model}, dict[str, str]()
     for keyword in _keywords(_text(path, [])):
         options = keyword.options
-        spellings = {v.lower(): v for v in options.values()} | spellings
+        for value in options.values():
+            spellings.setdefault(value.lower(), value)
         with at(keyword.place):
             if keyword.name == "part":
                 part = library[options["name"].lower()] = _Part()
@@ -105,7 +106,9 @@ def read(path: Path) -> Contents:
             else:
                 _add(part, keyword, instances)
             part = model if keyword.name in ("end part", "end instance") else part
-    return _assembled(instances if len(instances) > 1 or model.nodes else library, spellings)
+    return _Assembly(
+        instances if len(instances) > 1 or model.nodes else library, spellings
+    ).contents
 
 
 def _add(part: _Part, keyword: _Keyword, instances: dict[str, _Part]) -> None:
@@ -113,37 +116,42 @@ def _add(part: _Part, keyword: _Keyword, instances: dict[str, _Part]) -> None:
     moved = (name == "system" and keyword.rows) or options.get("system", "R").upper() != "R"
     if name in _GENERATORS or (moved and name in ("system", "node")):
         raise InputError("this keyword is not supported; write out the nodes and elements")
-    labels = None
-    if name == "node" and keyword.data.strip():
-        rows = [[*line.split(",")[:4], "", "", ""][:4] for line in keyword.data.splitlines()]
-        table = [
-            [float(c.lower().replace("d", "e").strip() or 0) for c in r]
-            for r in rows
-            if r[0].strip()
-        ]
-        part.nodes.append(np.array(table))
-        labels = [("", part.nodes[-1][:, 0].astype(np.int64))]
-    elif name == "element" and keyword.data.strip():
-        kind, cells = _elements(options["type"].upper(), keyword)
-        part.elements.append((kind, cells))
-        labels = [("", cells[:, 0])]
-    elif name in ("nset", "elset"):
-        labels = _members(part, name, keyword, instances)
-    elif name == "surface":
-        kind = "nset" if options.get("type", "").lower() == "node" else "elset"
-        for row in (
-            keyword.rows if options.get("type", "element").lower() in ("node", "element") else ()
-        ):
-            side = "node" if kind == "nset" else row[1].upper() if len(row) > 1 else ""
-            if not side:
-                raise InputError("a surface that names no faces is not supported; list them")
-            members = _named(part, kind, row[0], "", instances)
-            part.surfaces.append((options["name"].lower(), side, members))
+    if name == "surface":
+        _add_surface(part, keyword, instances)
     kind = "nset" if name in ("node", "nset") else "elset"
-    if labels is not None and kind in options:
+    if name in ("nset", "elset"):
+        members = _members(part, name, keyword, instances)
+    elif name == "node" and keyword.data.strip():
+        part.nodes.append(_nodes(keyword))
+        members = [("", part.nodes[-1][:, 0].astype(np.int64))]
+    elif name == "element" and keyword.data.strip():
+        part.elements.append(_elements(options["type"].upper(), keyword))
+        members = [("", part.elements[-1][1][:, 0])]
+    else:
+        return
+    if kind in options:
         own = part.sets.setdefault((kind, options[kind].lower()), [])
-        own += labels
+        own += members
         limits.at_most("parts of a set", len(own), limits.CANDIDATES, "list its members")
+
+
+def _nodes(keyword: _Keyword) -> Array:
+    """Rows of a number and three coordinates. Those left out are zero."""
+    lines = keyword.data.lower().replace("d", "e").splitlines()
+    rows = ([*line.split(","), "", "", ""][:4] for line in lines if line.strip())
+    return np.array([[float(cell.strip() or 0) for cell in row] for row in rows])
+
+
+def _add_surface(part: _Part, keyword: _Keyword, instances: dict[str, _Part]) -> None:
+    kind = {"node": "nset", "element": "elset"}.get(keyword.options.get("type", "element").lower())
+    if kind is None:  # an analytical surface is no part of the mesh
+        return
+    for row in keyword.rows:
+        if kind == "elset" and len(row) < 2:
+            raise InputError("a surface that names no faces is not supported; list them")
+        side = "nset" if kind == "nset" else row[1].upper()
+        members = _named(part, kind, row[0], "", instances)
+        part.surfaces.append((keyword.options["name"].lower(), side, members))
 
 
 def _elements(written: str, keyword: _Keyword) -> tuple[str, Array]:
@@ -211,47 +219,52 @@ def _placed(nodes: Array, placement: list[list[str]]) -> Array:
     return np.column_stack([nodes[:, 0], points])
 
 
-def _assembled(instances: dict[str, _Part], spellings: dict[str, str]) -> Contents:
-    contents = Contents(np.zeros((0, 3)), [], node_sets=True)
-    labels: dict[tuple[str, str], tuple[Array, int]] = {}
-    for name, part in instances.items():
-        nodes, start = np.vstack([np.zeros((0, 4)), *part.nodes]), len(contents.points)
+class _Assembly:
+    """The instances in one mesh, with a tag for each name of a set or a surface."""
+
+    def __init__(self, instances: dict[str, _Part], spellings: dict[str, str]) -> None:
+        self.contents = Contents(np.zeros((0, 3)), [], node_sets=True)
+        # For the nodes and the elements of each instance: their numbers, and where they start.
+        self._labels: dict[tuple[str, str], tuple[Array, int]] = {}
+        for name, part in instances.items():
+            self._add_cells(name, part)
+        tags: dict[str, int] = {}
+        for owner, part in instances.items():
+            sets = [(name, kind, members) for (kind, name), members in part.sets.items()]
+            for name, what, members in (*sets, *part.surfaces):
+                if not name.startswith("_"):  # Abaqus/CAE's own sets
+                    number = tags.setdefault(name, len(tags) + 1)
+                    limits.at_most("sets", number, limits.TAGS, "remove those that are not needed")
+                    self._add_tag(number, spellings[name], what, owner, members)
+
+    def _add_cells(self, name: str, part: _Part) -> None:
+        contents, nodes = self.contents, np.vstack([np.zeros((0, 4)), *part.nodes])
+        labels, start = nodes[:, 0].astype(np.int64), len(contents.points)
         elements = [(kind, cells) for kind, cells in part.elements if kind]
-        labels["nset", name] = nodes[:, 0].astype(np.int64), start
         numbers = np.concatenate([np.zeros(0, int), *(cells[:, 0] for _, cells in elements)])
-        labels["elset", name] = numbers, sum(map(len, contents.blocks))
-        numbering = Numbering(labels["nset", name][0], "node").distinct()
+        self._labels["nset", name] = labels, start
+        self._labels["elset", name] = numbers, sum(map(len, contents.blocks))
+        numbering = Numbering(labels, "node").distinct()
         contents.points = np.vstack([contents.points, nodes[:, 1:]])
         for kind, cells in elements:
             rows = numbering(cells[:, 1:]) + start
             rows = _ends_first(rows, contents.points) if kind == "line3" else rows
             contents.blocks.append(Block(kind, rows))
 
-    def places(kind: str, owner: str, members: _Set) -> Array:
-        """Abaqus lets a set name members that do not exist."""
+    def _add_tag(self, number: int, name: str, what: str, owner: str, members: _Set) -> None:
+        """`what` is "nset", "elset" or a face such as "S2". A set may name what does not exist."""
         found = [np.zeros(0, int)]
-        for instance in {instance for instance, _ in members}:
-            known, start = labels[kind, instance or owner]
-            wanted = np.concatenate([own for name, own in members if name == instance])
+        for instance in dict(members):
+            known, start = self._labels["nset" if what == "nset" else "elset", instance or owner]
+            wanted = np.concatenate([labels for own, labels in members if own == instance])
             found.append(start + np.flatnonzero(np.isin(known, wanted)))
-        return np.concatenate(found)
-
-    tags: dict[str, int] = {}
-    for owner, part in instances.items():
-        sets = [(name, kind, members) for (kind, name), members in part.sets.items()]
-        for name, what, members in (*sets, *part.surfaces):
-            if not name.startswith("_"):  # Abaqus/CAE's own sets
-                tag = tags.setdefault(name, len(tags) + 1), spellings[name]
-                limits.at_most("sets", len(tags), limits.TAGS, "remove those that are not needed")
-                if what in ("nset", "node"):
-                    contents.tag_nodes(*tag, places("nset", owner, members))
-                elif side := re.fullmatch(r"[SE](\d)", what):
-                    contents.tag_sides(
-                        *tag, places("elset", owner, members), int(side[1]) - 1, _SIDES
-                    )
-                else:
-                    contents.tag_cells(*tag, places("elset", owner, members))
-    return contents
+        places = np.concatenate(found)
+        if what == "nset":
+            self.contents.tag_nodes(number, name, places)
+        elif side := re.fullmatch(r"[SE](\d)", what):
+            self.contents.tag_sides(number, name, places, int(side[1]) - 1, _SIDES)
+        else:
+            self.contents.tag_cells(number, name, places)
 
 
 def _ends_first(nodes: Array, points: Array) -> Array:

@@ -111,14 +111,15 @@ def _block(file: _File, name: str) -> Block:
 
 
 def _add_side_sets(contents: Contents, file: _File) -> None:
-    top = max(block.dimension for block in contents.blocks)
-    is_shell = top == 2 and contents.points.shape[1] == 3
-    for place, number, name in file.sets("ss"):
-        if f"elem_ss{place}" not in file:
-            continue
-        cells, sides = as_whole(file[f"elem_ss{place}"]) - 1, as_whole(file[f"side_ss{place}"]) - 1
-        # A flat mesh with three coordinates may number its sides as a plane or as a shell does.
-        shell = is_shell and _has_shell_sides(contents, file)
+    sets = [
+        (number, name, *(as_whole(file[f"{part}_ss{place}"]) - 1 for part in ("elem", "side")))
+        for place, number, name in file.sets("ss")
+        if f"elem_ss{place}" in file
+    ]
+    shell = _has_shell_sides(
+        contents, file, max((own[3].max(initial=0) for own in sets), default=0)
+    )
+    for number, name, cells, sides in sets:
         for side in np.unique(sides).tolist():
             if shell and side < 2:
                 contents.tag_cells(number + 10**6, name, cells[sides == side])
@@ -127,10 +128,14 @@ def _add_side_sets(contents: Contents, file: _File) -> None:
                 contents.tag_sides(number, name, cells[sides == side], side, table)
 
 
-def _has_shell_sides(contents: Contents, file: _File) -> bool:
-    """In three dimensions a triangle is a shell, but a quadrilateral only if it is called one."""
+def _has_shell_sides(contents: Contents, file: _File, last_side: int) -> bool:
+    """Some programs number the sides of triangles in space as a shell's, without saying so."""
+    if max(block.dimension for block in contents.blocks) != 2 or contents.points.shape[1] != 3:
+        return False
     names = [f"connect{place}" for place, _, _ in file.sets("eb")]
-    return any(file.type_of(name).startswith(("she", "tri")) for name in names if name in file)
+    types = [file.type_of(name) for name in names if name in file]
+    all_triangles = all(written.startswith("tri") for written in types)
+    return any("shell" in written for written in types) or last_side > 3 - all_triangles
 
 
 def _add_fields(contents: Contents, file: _File, path: Path, places: list[int]) -> None:

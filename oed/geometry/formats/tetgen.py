@@ -6,14 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from oed import limits
-from oed.arrays import Array
+from oed.arrays import Array, distances
 from oed.errors import at
-from oed.geometry.cell_types import kind_of
+from oed.geometry.cell_types import CORNERS, FAMILY, kind_of, vtk_nodes
 from oed.geometry.formats.contents import Block, Contents, Numbering, as_whole, groups_by
 from oed.text import numbers_in, read_text
-
-# Triangle and TetGen have their own orders for the nodes of second order.
-_TO_VTK = {6: [0, 1, 2, 5, 3, 4], 10: [0, 1, 2, 3, 6, 7, 9, 5, 8, 4]}
 
 
 def parts(path: Path) -> list[Path]:
@@ -43,8 +40,9 @@ def read(path: Path) -> Contents:
     numbering = Numbering(as_whole(nodes[:, 0]), "node").distinct()
     (_, width, regions, *_), rows = _table(_lines(path.with_suffix(".ele")))
     kind = kind_of("triangle" if width in (3, 6) else "tetrahedron", width)
-    cells = numbering(as_whole(rows[:, 1 : width + 1]))[:, _TO_VTK.get(width, slice(None))]
-    contents = Contents(nodes[:, 1 : dimension + 1], [Block(kind, cells)])
+    cells = numbering(as_whole(rows[:, 1 : width + 1]))
+    points = nodes[:, 1 : dimension + 1]
+    contents = Contents(points, [Block(kind, _in_vtk_order(kind, cells, points))])
     for k in range(attributes):
         contents.add_values(f"attribute{k + 1}", nodes[:, dimension + 1 + k], on_cells=False)
     for k in range(regions):
@@ -57,6 +55,17 @@ def read(path: Path) -> Contents:
         groups = groups_by(nodes[:, dimension + 1 + attributes], skip_zero=True)
         contents.blocks.append(Block("vertex", np.arange(len(nodes))[:, None], groups))
     return contents
+
+
+def _in_vtk_order(kind: str, cells: Array, points: Array) -> Array:
+    """Versions differ in how they list nodes of second order, so the first cell's places tell."""
+    corners = CORNERS[kind]
+    if cells.shape[1] == corners or not len(cells):
+        return cells
+    edges = vtk_nodes(FAMILY[kind], 2)[corners:]
+    middles = np.column_stack([1 - edges.sum(axis=1), edges]) @ points[cells[0, :corners]]
+    order = distances(middles, points[cells[0, corners:]]).argmin(axis=1)
+    return cells[:, [*range(corners), *(corners + order)]]
 
 
 def _marked(path: Path, cells: Block, numbering: Numbering) -> list[Block]:

@@ -172,7 +172,10 @@ def read_sheet(
     """
     with at(path):
         options = options_of(settings["readings"] if settings else {}, "readings")
-        found = with_heights(read_table(path, _READINGS, options), settings)
+        listed = filter(None, (sites or {}).values())
+        sensors = frozenset(name for own in listed for name in (*own.names, *own.groups) if name)
+        found = read_table(path, replace(_READINGS, sensors=sensors), options)
+        found = _with_names(with_heights(found, settings), sensors)
         found, values = _one_a_row(found, settings["instruments"] if settings else ())
         if not len(kept := np.flatnonzero(~np.isnan(values))):
             raise InputError("every value is empty; fill in at least one")
@@ -222,6 +225,14 @@ def _by_groups(sheet: Sheet, sites: Mapping[str, Sites | None]) -> Sheet:
             labels["probe"][row] = name if together[found[0]] else ""
             sheet.points[row] = np.nan
     return replace(sheet, names=names, labels=labels)
+
+
+def _with_names(found: Table, sensors: frozenset[str]) -> Table:
+    """A column of candidates' names holds the names, whatever its header."""
+    named = [c for c in found.others if sensors >= set(c.cells) and c.header not in sensors]
+    if "name" in found.columns or len(named) != 1 or all(map(is_number, named[0].cells)):
+        return found
+    return found.adopting("name", named[0])
 
 
 def _one_a_row(found: Table, instruments: Collection[str]) -> tuple[Table, Array]:
