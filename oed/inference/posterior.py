@@ -13,7 +13,10 @@ from oed.design.misfit import warn_of_misfit
 from oed.design.reduced import ReducedModel
 from oed.design.result import Spread
 from oed.errors import InputError, at, one_of, whole
-from oed.geometry.scene import Scene
+from oed.fem.points import whole_nodes
+from oed.fem.spaces import is_nodal
+from oed.fem.unknowns import Unknowns
+from oed.geometry.scene import Block, Scene
 from oed.inference.estimate import UNDETERMINED, minimise
 from oed.inference.noisy import DynamicsNoise, with_noisy_dynamics
 from oed.inference.total_variation import Laplace, TotalVariation, Variation
@@ -54,7 +57,7 @@ class Posterior:
         freedom: the degrees of freedom of the fit.
         reduced: the model linearised at `mean`, with the readings counted.
         entries: where each named unknown is among the N entries.
-        scene: the mesh, for pictures, if the posterior comes from a problem file.
+        scene: the mesh, for pictures, if some unknown is a field.
     """
 
     mean: Array
@@ -156,7 +159,7 @@ def infer(
     """
     workers = groups if isinstance(groups, Workers) else workers_for(problem, groups)
     count, space = whole("samples", samples, 0), problem.model.unknown
-    entries = problem.model.unknowns.entries
+    unknowns = problem.model.unknowns
     problem, taken = prepared(problem.varied(readings=None), readings, dynamics_std)
     best = None
     if regulariser is not None:
@@ -204,8 +207,27 @@ def infer(
         chi_square,
         freedom,
         reduced,
-        entries,
+        unknowns.entries,
+        _scene(unknowns),
     )
+
+
+def _scene(unknowns: Unknowns) -> Scene | None:
+    """For pictures, on the first rank, if some unknown is a scalar field."""
+
+    def nodes_of(space: Any) -> Any:
+        V = space.function_space
+        drawn = V is not None and is_nodal(V) and V.dofmap.index_map_bs == 1
+        return whole_nodes(space, False) if drawn else None
+
+    blocks = tuple(
+        Block(name, own.start, space.size, nodes_of(space), getattr(space, "times", None))
+        for (name, space), own in zip(
+            unknowns.spaces.items(), unknowns.entries.values(), strict=True
+        )
+    )
+    nodes = next((block.nodes for block in blocks if block.nodes is not None), None)
+    return None if nodes is None else Scene(nodes.cells, None, blocks=blocks)
 
 
 @dataclass(frozen=True, eq=False)

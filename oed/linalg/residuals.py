@@ -31,7 +31,7 @@ class Residuals:
         self.alone = (scale == np.abs(matrix.diagonal())) & (scale > 0)
         labels = np.where(self.alone, 0, 1 if fields is None else 1 + fields)
         count = self._comm.allreduce(int(labels.max(initial=1)), MPI.MAX) + 1
-        self._rows = (labels == np.arange(count)[:, None]) / np.where(scale > 0, scale, 1.0)
+        self._rows = (labels == np.arange(count)[:, None]) / np.where(scale > 1e-300, scale, 1.0)
         self._columns = np.array([times(row, not transposed) for row in self._rows])
         absolute.destroy()
 

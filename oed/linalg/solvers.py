@@ -162,24 +162,29 @@ class Solver:
                 return False
             solution += change
             left = load - self.matrix @ solution
-            missed = self._largest(left / scale)
-            moved = self._largest(change) / max(self._largest(solution), 1e-300)
-            if missed < 1e-6:
+            if (missed := self._largest(left / scale)) < 1e-6:
                 return True
-            # In mixed units, rounding alone can leave a large residual. Then little moves.
-            if attempt and method.exact and moved < 1e-4:
-                residual, _, terms = method.sizes(solution[:, None], load[:, None], False)
-                return bool(residual.sum() <= SLACK * ROUNDING * terms.sum())
             if method.failure or not missed < before / 2:
                 break
             before = missed
-        if not (method.exact and isinstance(method, Ksp) and missed < 1e-2):
+        residual, _, terms = method.sizes(solution[:, None], load[:, None], False)
+        moved = self._largest(change) / max(self._largest(solution), 1e-300)
+        return residual.sum() <= SLACK * ROUNDING * terms.sum() and self._is_usable(missed, moved)
+
+    def _is_usable(self, missed: float, moved: float) -> bool:
+        """For a matrix whose rounding errors alone leave the share `missed` of a random load.
+
+        Mixed units can do that harmlessly, and then refinement has `moved` the solution little.
+        """
+        if self.exact and moved < 1e-4:
+            return True
+        if not (isinstance(self._method, Ksp) and missed < 1e-2):
             return False
-        if not self._warned:
+        if missed > 1e-4 and not self._warned:
             self._warned = True
             log.warning(
-                f"the system is nearly singular, so its solutions are good to only {moved:.0e}; "
-                "check the boundary conditions, and coefficients that are nearly zero"
+                f"the system is nearly singular, so its solutions may be off by {missed:.0e}; "
+                "check the boundary conditions, and coefficients that differ by many orders"
             )
         return True
 
