@@ -50,6 +50,7 @@ nav:
       - jacobians.md
       - command.md
       - results.md
+      - trust.md
       - inference.md
       - clusters.md
   - Python:

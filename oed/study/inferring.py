@@ -69,6 +69,7 @@ def run_inference(
         more = fit.findings | (
             {} if "total_variation" in settings["inference"] else {"goal_prior_std": before}
         )
+        more |= publishing.goal_names(study, design)
         result = result_of(design, route="exact", **more, **publishing.about(job))
         content = Content(result, fit.scene, fit.fields, publishing.inputs_of(study, request.data))
 

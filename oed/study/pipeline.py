@@ -231,6 +231,7 @@ def _content(
     stored, path, design = answer.first.stored, answer.first.path, answer.design
     if request.monitored:
         more |= dict.fromkeys(["goal_mean", "goal_std", "goal_prior_std"])
+    more |= publishing.goal_names(request.study, design)
     linearised = nonlinear_of(request.study.settings) == "linearised"
     # A sampled value is not that of any reduced model, so none may be shown beside it.
     model = None if more.get("nonlinear") == "sampled" else answer.model

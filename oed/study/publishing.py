@@ -30,6 +30,16 @@ def about(job: Job) -> dict[str, Any]:
     }
 
 
+def goal_names(study: Study, design: Design) -> dict[str, Any]:
+    """The key `goal_names`, if the problem names each component of the goal."""
+    table = study.settings["goal"]
+    names = [*table.get("forecasts", ()), *table.get("unknowns", ())]
+    if study.goal and study.goal.names[0] != "1":  # rows without names are numbered
+        names = study.goal.names
+    fits = design.goal_std is not None and len(design.goal_std) == len(names)
+    return {"goal_names": names} if fits else {}
+
+
 def inputs_of(study: Study, data: Any) -> dict[str, Any]:
     """What a report says of where its result came from."""
     paths = [

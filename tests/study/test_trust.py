@@ -40,12 +40,7 @@ def verified(path, *overrides, **options):
     ("name", "cure", "key", "right"),
     [
         ("advection", "model.stabilisation=supg", "goal_mean", 0.75),
-        (
-            "well",
-            "model.residual=(1e4*dot(grad(u),grad(v)) + u*v - m[0]*delta(430,515)*v)*dx",
-            "goal_mean",
-            1,
-        ),
+        ("well", "mesh.cells=[200, 200]", "goal_mean", 1),
         ("firebrick", "mesh.cells=[200]", "value", 10642),
     ],
 )

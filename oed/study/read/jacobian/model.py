@@ -56,7 +56,7 @@ def _goal(case: Case) -> tuple[Array, Any]:
     keys = case.settings["goal"]
     names, parameters = keys.get("forecasts", []), case.columns.find(keys.get("unknowns", []))
     if not keys.keys() & {"forecasts", "unknowns"} and case.control and case.control.forecasts:
-        names = case.control.forecasts
+        names = keys["forecasts"] = list(case.control.forecasts)
         log.info(f"the forecasts are those of the control file: {', '.join(names[:20])}")
     forecasts = case.rows.find(names)
     if len(set(forecasts)) < len(forecasts) or len(set(parameters)) < len(parameters):
