@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from oed.arrays import Array
 from oed.design.ellipses import confidence_ellipse
@@ -35,6 +35,16 @@ def _scale(values: Any, result: Result) -> str:
     return "log" if result["criterion"] == "A" and low > 0 and high > 20 * low else "linear"
 
 
+def _plain_ticks(axis: Any, values: Any) -> None:
+    """On a short logarithmic axis, Matplotlib's own labels run into each other."""
+    if axis.get_scale() == "log" and max(values) < 300 * min(values):
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if max(values) < 50 * min(values) else (1, 3))
+        )
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
 def budgets(result: Result, axes: Axes) -> str:
     """Draw the value for each number of sensors. Gives the caption, or "" if none is known."""
     steps = [(step["budget"], step["value"]) for step in result.get("budgets") or ()]
@@ -46,6 +56,7 @@ def budgets(result: Result, axes: Axes) -> str:
     axes.plot(counts, values, "o-", ms=5 if len(steps) < 40 else 0, color=CHOSEN)
     axes.set(xlabel="number of sensors", ylabel=CRITERIA[result["criterion"]])
     axes.set_yscale(_scale(values, result))
+    _plain_ticks(axes.yaxis, values)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if result["command"] != "design" or result["kind"] != "subset":
         return "The value as these sensors join, the most useful first."
@@ -151,6 +162,7 @@ def rivals(result: Result) -> Figures:
         for name, value, colour in marks:
             axes.axvline(value, color=colour, lw=2, label=name)
         axes.set(xlabel=CRITERIA[result["criterion"]], ylabel="random designs", xscale=scale)
+        _plain_ticks(axes.xaxis, everything)
         figure.legend(loc="outside upper right", ncols=3, columnspacing=1, handlelength=1.2)
         yield figure, "This design beside random and evenly spread ones. Lower is better."
 

@@ -54,7 +54,6 @@ class Content:
         scene: the mesh and what lies on it.
         fields: named values of the whole unknown, each (N,).
         inputs: the names of the input `files`, and the problem file's `tables`.
-        candidates: unused.
         model, design: the design and what it was chosen on, from which comparisons are made.
         modes: those of the model, or of its first scenario.
         rivals: gives the rules for random and evenly spread designs, or None for no such designs.
@@ -65,7 +64,6 @@ class Content:
     scene: Scene | None = None
     fields: dict[str, Array] = field(default_factory=dict)
     inputs: dict[str, Any] = field(default_factory=dict)
-    candidates: Array | None = None
     model: Any = None
     design: Design | None = None
     modes: Modes | None = None

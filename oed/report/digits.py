@@ -20,6 +20,19 @@ def figure(value: float | None, digits: int = MOST_DIGITS) -> str:
     return f"{short:.{digits - 1}e}"
 
 
+def at_most(bound: float, digits: int) -> str:
+    """A lower bound, rounded down so that it stays one."""
+    if float(text := figure(bound, digits)) <= bound:
+        return text
+    return figure(bound - 0.5 * 10.0 ** (_exponent(bound) + 1 - digits), digits)
+
+
+def alike(number: float, value: float, digits: int) -> str:
+    """`number` down to the last decimal place that `value` has with so many digits."""
+    shift = _exponent(number) - _exponent(value) if number and value else 0
+    return figure(number, min(max(digits + shift, 1), UNCHECKED_DIGITS))
+
+
 def exact(value: float) -> str:
     """A number that was given or chosen, not estimated, such as a coordinate."""
     return f"{value:.{10 if abs(value) > 1e4 else 6}g}"

@@ -123,8 +123,10 @@ def layout(content: Content, sites: list[Site], stage: Stage, extent: Array, axe
             near = (key for key in labels if np.linalg.norm(spot - key) < grain)
             labels.setdefault(next(near, tuple(spot)), []).append(printable(site.name)[:24])
     for place, names in labels.items():
+        right = place[0] > np.dot(axes.get_xlim(), [0.3, 0.7])
         axes.annotate(
-            ", ".join(names[:3]) + ", ..." * (len(names) > 3), place, (6, 7),
+            "\n".join(names[:3]) + ", ..." * (len(names) > 3), place, (-6 if right else 6, 7),
+            ha="right" if right else "left",
             textcoords="offset points", parse_math=False, fontsize=9, zorder=7,
             bbox={"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.8},
         ).set_in_layout(False)  # fmt: skip

@@ -140,9 +140,10 @@ def _sections(content: Content) -> dict[str, str]:
 def _worth(result: Result) -> str:
     losses = tables.sensor_columns(result).get("lost_if_it_fails", ())
     notes = [
-        "A sensor adds the fall in the value as it joins the more useful ones. The last column "
-        "and its bar give the rise in the value if that sensor alone fails." * bool(losses)
-    ]
+        "What a sensor adds is the fall in the value as it joins the more useful ones. "
+        * (not result.get("failures"))
+        + "The last column and its bar give the rise in the value if that sensor fails."
+    ] * bool(losses)
     if result.get("value_intact") is not None:
         intact = figure(result["value_intact"], digits_of(result))
         notes.append(f"With every sensor working, the value is {intact}.")

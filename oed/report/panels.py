@@ -42,7 +42,10 @@ def _candidates(candidates: Any, gains: Array, axes: Axes) -> None:
         axes.set(xlabel="x", ylabel=label)
     else:
         spots, size = Paper(axes, places).on_paper(places).T, 4 + 60 / (1 + len(places) / 100)
-        dots = axes.scatter(*spots, c=gains, s=size, lw=0, rasterized=len(places) > 2000)
+        order = np.argsort(np.nan_to_num(gains))  # of instruments at one place, show the best
+        dots = axes.scatter(
+            *spots[:, order], c=gains[order], s=size, lw=0, rasterized=len(places) > 2000
+        )
         axes.figure.colorbar(dots, shrink=0.8, label=label).outline.set_visible(False)
 
 

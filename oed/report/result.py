@@ -12,7 +12,7 @@ from oed.design.result import Design
 Result = dict[str, Any]
 
 _SCALARS = ("criterion", "value", "prior_value", "objective", "bound", "proven", "bound_scope")
-_PRIVATE = ("particles", "bound_covers", "region")
+_PRIVATE = ("particles", "bound_covers", "settles_at")
 
 
 def result_of(design: Design, model: Any = None, **more: Any) -> Result:

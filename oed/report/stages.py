@@ -89,13 +89,14 @@ def _stage(content: Content, step: Result) -> Stage:
     if content.design is None or not reduced_models(model):
         return Stage(budget, step["value"], dict.fromkeys(step["sensors"], 1.0))
     design = comparison.design_of(model, content.design, step["sensors"])
+    quick = len(reduced_models(model)) <= 20  # not so for the draws of a nonlinear model
     return Stage(
         budget,
         step["value"],
         dict(zip(design.names, design.weights.tolist(), strict=True)),
         None if content.result.get("goal_std") is None else design.goal_std,
-        _losses(comparison.own_worth(model, design)) if 0 < budget <= MOST_STAGES else {},
-        _gains(content, design),
+        _losses(comparison.own_worth(model, design)) if quick and 0 < budget <= MOST_STAGES else {},
+        _gains(content, design) if quick else {},
         content.spread(design),
     )
 

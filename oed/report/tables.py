@@ -43,6 +43,8 @@ def sensors(result: Result) -> Rows:
     columns, digits = sensor_columns(result), min(digits_of(result), 3)
     if set(columns["weight"]) <= {1}:
         del columns["weight"]
+    if result.get("failures"):  # the first sensors would seem to add nothing, as they are lost
+        columns.pop("adds", None)
 
     def cell(key: str, value: Any) -> str:
         if key in ("adds", "lost_if_it_fails"):
@@ -76,6 +78,8 @@ def goal(result: Result) -> Rows:
     if not 0 < len(result.get("goal_std") or ()) <= FEW:
         return []
     mean, before, after = (result.get(key) for key in ("goal_mean", "goal_prior_std", "goal_std"))
+    if len(result.get("scenarios") or ()) > 1:  # each has a mean of its own
+        mean = None
     return estimates("goal", goal_names(result), mean, before, after, digits_of(result))
 
 

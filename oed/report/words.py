@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from oed.report import tables
-from oed.report.digits import CHECKS, digits_of, figure, percent
+from oed.report.digits import alike, at_most, digits_of, figure, percent
 from oed.report.result import Result
 from oed.report.tables import printable
 
@@ -42,17 +42,10 @@ def answer(result: Result) -> str:
     if before is None:
         return text + "."
     if result["criterion"] == "D":
-        gain = (before - value) / 2
-        digits = digits_of(result | {"value": gain, "accuracy": _rescaled(result, gain)})
-        return f"{text}: an expected information gain of {figure(gain, min(digits, 4))} nats."
+        gain = alike((before - value) / 2, value, digits)
+        return f"{text}: an expected information gain of {gain} nats."
     share = f", {figure(100 * value / before, min(digits, 3))}% of" if before else ", against"
     return f"{text}{share} the {figure(before, digits)} without {'it' if count == 1 else 'them'}."
-
-
-def _rescaled(result: Result, size: float) -> Result:
-    """The relative changes of the value, as shares of `size`."""
-    accuracy, scale = result.get("accuracy") or {}, abs(result["value"] / (size or 1))
-    return {key: accuracy[key] * scale for key in CHECKS if accuracy.get(key) is not None}
 
 
 def _conditions(result: Result) -> str:
@@ -131,7 +124,7 @@ def _accuracy(result: Result) -> Iterator[str]:
 
 def _optimality(result: Result) -> Iterator[str]:
     bound, objective, digits = result["bound"], result["objective"], digits_of(result)
-    if objective != result["value"]:
+    if objective != result["value"] and result["kind"] == "weights":
         yield f"With the penalty on their weights, the objective is {figure(objective, digits)}."
     if result["proven"]:
         yield f"This design is proven best {_scope(result)}." + (
@@ -142,7 +135,7 @@ def _optimality(result: Result) -> Iterator[str]:
         rivals = "design on the mesh's nodes" if nodes else "allowed design"
         gap = f", a gap of {percent((objective - bound) / objective)}" if objective else ""
         basis = ", by a random estimate of the error" * (result["bound_scope"] == "estimated")
-        yield f"Not proven best: no {rivals} is below {figure(bound, digits)}{gap}{basis}."
+        yield f"Not proven best: no {rivals} is below {at_most(bound, digits)}{gap}{basis}."
     elif result["command"] == "design":
         yield "Not proven best: this search gave no bound."
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import oed
 from oed.report import words
-from oed.report.digits import beside, digits_of, figure
+from oed.report.digits import at_most, beside, digits_of, figure
 from oed.report.result import result_of
 
 REDUCED = oed.ReducedModel.from_arrays(
@@ -45,6 +45,16 @@ def test_rounding_costs_less_than_the_error(size, change, sign):
     text = figure(sign * size, digits)
     assert abs(float(text) - sign * size) <= max(change, 1e-5) * size
     assert len(text.split("e")[0].replace(".", "").strip("-0")) <= digits
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.floats(1e-9, 1e9), st.sampled_from([-1, 1]), st.integers(1, 6))
+def test_a_bound_is_never_rounded_up(size, sign, digits):
+    assert (
+        sign * size - 10.0 ** (1 - digits) * size
+        <= float(at_most(sign * size, digits))
+        <= sign * size
+    )
 
 
 def test_a_mean_is_rounded_by_its_spread():

@@ -93,10 +93,8 @@ def place(
         details = {"steps": len(path) - 1, "particles": path}
     else:
         best = search.by_descent(weights, model.has_prior)
-        if model.route == "low-rank" and all(
-            r.part is None for r in (starts.region, *starts.region.own)
-        ):
-            details = {"region": starts.region}
+        if model.route == "low-rank" and starts.region.is_whole:
+            details = {"settles_at": starts.region.spacing}
     best = starts.unambiguous(best)
     if len(best.kinds) < choices.budget:
         log.warning(
@@ -116,12 +114,13 @@ def place(
 def rescored(model: Model, design: Design) -> Design:
     """A design of free positions, on a low-rank model that has since become exact in its cells.
 
-    Its sensors make the last small moves within those cells.
+    If they may go anywhere, its sensors make their last small moves within those cells.
     """
     assert design.positions is not None
     points, kinds = design.positions, kinds_of(model.candidates, design)
-    over, region = design.details.get("over", "mean"), design.details.get("region")
-    if region is not None and not (isinstance(model, Scenarios) or jumps(nodes_of(model))):
+    over, spacing = design.details.get("over", "mean"), design.details.get("settles_at")
+    if spacing is not None and not (isinstance(model, Scenarios) or jumps(nodes_of(model))):
+        region = _starts(model, len(points), None, spacing).region
         found = region.cells.locate(points)._replace(position=points)
         region = replace(region, kinds=kinds, held=(found.cell, found.cell))
         landscape = Landscape(_on_nodes(model, design.criterion, over), nodes_of(model), kinds)
