@@ -10,11 +10,13 @@ from oed.arrays import Array
 from oed.errors import InputError, at
 from oed.fem import compat
 from oed.fem.collective import on_each
+from oed.fem.domain import Domain
 from oed.fem.entities import EntityFinder, boundary_facets, entity_nodes, own_cells
 from oed.geometry import checking
 from oed.geometry.cell_types import vtk_nodes
 from oed.geometry.cells import Cells
 from oed.geometry.large import LargeMesh
+from oed.geometry.reading import read_cells
 from oed.geometry.scene import Tag, TaggedCells, matching, row_numbers
 from oed.geometry.topology import facet_numbers, local_facets, most_cells_at_a_facet
 from oed.parallel import exchange_rows, scatter_rows
@@ -22,6 +24,18 @@ from oed.progress import log
 
 _CHUNK = 2**20
 Groups = dict[Tag, Array]
+
+
+def distributed(comm: MPI.Comm, whole: TaggedCells | LargeMesh | None) -> Domain:
+    """Spread over the ranks the mesh that the first one holds or describes. The rest pass None."""
+    if isinstance(whole, LargeMesh) and comm.size == 1:
+        whole = read_cells(whole.path, walls=whole.walls)
+    if (large := comm.bcast(whole if isinstance(whole, LargeMesh) else None)) is not None:
+        return Domain(*_from_slices(comm, large))
+    assert not isinstance(whole, LargeMesh)
+    mesh, groups = _from_arrays(comm, whole)
+    names, plane = comm.bcast(whole and (whole.names, whole.plane))
+    return Domain(mesh, groups, names, plane, incomplete=_incomplete(mesh, groups, whole))
 
 
 def _create(comm: MPI.Comm, cells: Cells, links: int = 2) -> Any:
@@ -33,7 +47,7 @@ def _create(comm: MPI.Comm, cells: Cells, links: int = 2) -> Any:
     return compat.create_mesh(comm, nodes, element, points, links)
 
 
-def from_arrays(comm: MPI.Comm, whole: TaggedCells | None) -> tuple[Any, Groups]:
+def _from_arrays(comm: MPI.Comm, whole: TaggedCells | None) -> tuple[Any, Groups]:
     """The DOLFINx mesh and this rank's members of each group. Only the first rank has `whole`."""
     header, cells = None, whole.cells if whole else None
     if whole is not None and cells is not None:
@@ -53,13 +67,25 @@ def from_arrays(comm: MPI.Comm, whole: TaggedCells | None) -> tuple[Any, Groups]
     return mesh, groups
 
 
+def _incomplete(mesh: Any, groups: Groups, whole: TaggedCells | None) -> frozenset[Tag]:
+    """The groups of which `whole`, on the first rank, has members that the mesh lacks."""
+    parts = [tag for tag in groups if tag[0] < mesh.topology.dim]
+    owned = [(groups[tag] < mesh.topology.index_map(tag[0]).size_local).sum() for tag in parts]
+    found, lacking = mesh.comm.allreduce(np.array(owned, dtype=int)), []
+    for tag, count in zip(parts, found, strict=True) if whole is not None else ():
+        assert whole is not None
+        if count < len(np.unique(np.sort(whole.groups[tag], axis=1), axis=0)):
+            lacking.append(tag)
+    return frozenset(mesh.comm.bcast(lacking))
+
+
 def _dealt(comm: MPI.Comm, rows: Array | None, total: int) -> Array:
     start, end = (total * k // comm.size for k in (comm.rank, comm.rank + 1))
     return scatter_rows(comm, rows, end - start)
 
 
-def from_slices(comm: MPI.Comm, large: LargeMesh) -> tuple[Any, Groups]:
-    """The same for a large file, of which each rank reads and checks only a share."""
+def _from_slices(comm: MPI.Comm, large: LargeMesh) -> tuple[Any, Groups]:
+    """The mesh and the groups of a large file, of which each rank reads and checks a share."""
 
     def share() -> Cells:
         points, nodes = large.share(comm.rank, comm.size)

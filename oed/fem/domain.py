@@ -1,7 +1,7 @@
 """A distributed mesh with its tagged parts."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,27 +10,18 @@ import ufl
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
-from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, brief, suggest
-from oed.fem import compat
-from oed.fem.distributing import from_arrays, from_slices
 from oed.fem.entities import (
-    EntityFinder,
     boundary_facets,
     entity_cells,
-    entity_nodes,
-    entity_vertices,
     own_cells,
     vertex_nodes,
 )
 from oed.fem.sides import InnerFacets
-from oed.geometry import reference
 from oed.geometry.cells import Cells
-from oed.geometry.large import LargeMesh
-from oed.geometry.reading import read_cells
-from oed.geometry.scene import Tag, TaggedCells
-from oed.parallel import gather_rows, on_first
+from oed.geometry.scene import Tag
+from oed.parallel import gather_rows
 from oed.progress import log
 
 Label = str | int
@@ -49,6 +40,7 @@ class Domain:
         names: the names of the groups that have one.
         plane: the last coordinates of the file, which were dropped as all nodes share them.
         coarse: for a refined mesh on one rank, the unrefined mesh and its cell around each cell.
+        incomplete: the groups of which the file has members that belong to no cell.
     """
 
     mesh: Any
@@ -56,6 +48,7 @@ class Domain:
     names: dict[Tag, str] = field(default_factory=dict)
     plane: tuple[float, ...] = ()
     coarse: tuple[Any, Array] | None = None
+    incomplete: frozenset[Tag] = frozenset()
 
     def dx(self, *tags: Label) -> ufl.Measure:
         """The measure of the cells that have any of `tags`, or of all cells."""
@@ -105,7 +98,7 @@ class Domain:
         top = self.mesh.topology.dim
         if self._is_whole_boundary(tag):
             return {top - 1: boundary_facets(self.mesh)}
-        named = [known for known, name in self.names.items() if name == tag and known[0] < top]
+        named = [self._in_use(k) for k, name in self.names.items() if name == tag and k[0] < top]
         found = named or [self.find(tag, top - 1, *range(top - 1), top)]
         members: dict[int, Array] = {}
         for known in sorted(found):
@@ -122,12 +115,9 @@ class Domain:
     def find(self, label: Label, *dimensions: int) -> Tag:
         """The group with this name or number, in the first of `dimensions` that has one."""
         offered = [tag for dimension in dimensions for tag in self.groups if tag[0] == dimension]
-        for tag in offered:
-            if label == self.names.get(tag):
-                return tag
-        for tag in offered:
-            if str(label) == str(tag[1]):
-                return tag
+        found = [tag for tag in offered if label == self.names.get(tag)]
+        if found := found or [tag for tag in offered if str(label) == str(tag[1])]:
+            return self._in_use(found[0])
         top = self.mesh.topology.dim
         what = "parts" if len(dimensions) > 1 else "cells" if dimensions[0] == top else "facets"
         if not offered:
@@ -166,6 +156,19 @@ class Domain:
         corners = gather_rows(self.mesh.comm, own_cells(self.mesh).points[nodes], True)
         numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
         return Cells(shape, corners.reshape(-1, corners.shape[2]), numbers, places)
+
+    def _in_use(self, tag: Tag) -> Tag:
+        if tag in self.incomplete and tag not in self._warned:
+            self._warned.add(tag)
+            log.warning(
+                f"some points or lines with the tag {brief(self.names.get(tag, tag[1]))} belong "
+                "to no cell, and are left out; embed them in the surface or volume, and mesh again"
+            )
+        return tag
+
+    @cached_property
+    def _warned(self) -> set[Tag]:
+        return set()
 
     def _anywhere(self, found: Array) -> bool:
         return bool(self.mesh.comm.allreduce(int(found.any())))
@@ -234,16 +237,6 @@ class Domain:
         return measure(tuple(sorted(wanted))) if labels else measure
 
 
-def distributed(comm: MPI.Comm, whole: TaggedCells | LargeMesh | None) -> Domain:
-    """Spread over the ranks the mesh that the first one holds or describes. The rest pass None."""
-    if isinstance(whole, LargeMesh) and comm.size == 1:
-        whole = read_cells(whole.path, walls=whole.walls)
-    if (large := comm.bcast(whole if isinstance(whole, LargeMesh) else None)) is not None:
-        return Domain(*from_slices(comm, large))
-    assert not isinstance(whole, LargeMesh)
-    return Domain(*from_arrays(comm, whole), *comm.bcast(whole and (whole.names, whole.plane)))
-
-
 def box(comm: MPI.Comm, corners: Sequence[Sequence[float]], cells: Sequence[int]) -> Domain:
     """A mesh of simplices between two `corners`, with so many `cells` along each axis."""
     ends, ghosts = np.array(corners, dtype=float), meshes.GhostMode.shared_facet
@@ -251,65 +244,3 @@ def box(comm: MPI.Comm, corners: Sequence[Sequence[float]], cells: Sequence[int]
         return Domain(meshes.create_interval(comm, cells[0], ends[:, 0], ghost_mode=ghosts))
     create = meshes.create_rectangle if len(cells) == 2 else meshes.create_box
     return Domain(create(comm, list(ends), list(cells), ghost_mode=ghosts))
-
-
-def refined(make: Callable[[MPI.Comm], Domain], rounds: int, comm: MPI.Comm) -> Domain:
-    """The mesh from `make`, refined on one rank: in 3D a partition would change the result."""
-    if not rounds:
-        return make(comm)
-
-    def refine() -> Domain:
-        domain = make(comm if comm.size == 1 else MPI.COMM_SELF)
-        cells = own_cells(domain.mesh)
-        if not reference.is_simplex(cells.shape) or cells.basis.degree > 1:
-            raise InputError("refine needs straight-sided simplices; refine in the mesher instead")
-        count = len(cells) * 2.0 ** (rounds * domain.mesh.topology.dim)
-        limits.at_most("cells", count, limits.CELLS, "lower refine")
-        for _ in range(rounds):
-            domain = _refined_once(domain)
-        return domain
-
-    serial = on_first(comm, refine)
-    if serial is not None and comm.size == 1:
-        return serial
-    return distributed(comm, None if serial is None else _as_arrays(serial))
-
-
-def _refined_once(coarse: Domain) -> Domain:
-    mesh, parent_cells, parent_facets = compat.refine(coarse.mesh)
-    top, finder, groups = mesh.topology.dim, EntityFinder(mesh), {}
-    for tag, members in coarse.groups.items():
-        if tag[0] < min(top, 2):
-            groups[tag] = finder.find(tag[0], _halves(coarse.mesh, tag[0], members))
-            continue
-        for each in (coarse.mesh, mesh):
-            each.topology.create_connectivity(tag[0], top)
-            each.topology.create_connectivity(top, tag[0])
-        marks = meshes.meshtags(coarse.mesh, tag[0], members, np.ones_like(members))
-        facets = () if tag[0] == top else (parent_facets,)
-        groups[tag] = meshes.transfer_meshtag(marks, mesh, parent_cells, *facets).indices
-    groups = {tag: members.astype(np.int32) for tag, members in groups.items()}
-    parents = np.asarray(parent_cells)[mesh.topology.original_cell_index]
-    first, around = coarse.coarse or (coarse.mesh, np.arange(len(own_cells(coarse.mesh))))
-    return replace(coarse, mesh=mesh, groups=groups, coarse=(first, around[parents]))
-
-
-def _halves(coarse: Any, dimension: int, members: Array) -> Array:
-    """What becomes of points or edges, in the numbers of the refined mesh's input.
-
-    Those are the coarse vertices and then the middles of the coarse edges. Coordinates would not
-    tell the two sides of a slit apart.
-    """
-    if dimension == 0:
-        return members[:, None]
-    middles = coarse.topology.index_map(0).size_local + members
-    return np.column_stack([entity_vertices(coarse, 1)[members].ravel(), middles.repeat(2)])
-
-
-def _as_arrays(serial: Domain) -> TaggedCells:
-    top = serial.mesh.topology.dim
-    rows = {d: entity_nodes(serial.mesh, d) for d in {tag[0] for tag in serial.groups} - {top}}
-    groups = {
-        tag: own if tag[0] == top else rows[tag[0]][own] for tag, own in serial.groups.items()
-    }
-    return TaggedCells(own_cells(serial.mesh), groups, serial.names, serial.plane)

@@ -117,7 +117,7 @@ def large_mesh(path: Path, walls: bool = False) -> LargeMesh | None:
         document = xdmf.Document(path)
         grids = [g for g, _, later in xdmf.grids_in(document.root) if not later]
         geometries = [own for grid in grids if (own := xdmf.own_geometry(grid)) is not None]
-        found = [_grid(document, grid) for grid in grids if grid.find("Topology") is not None]
+        found = [_grid(document, grid) for grid in grids if xdmf.own_topology(grid) is not None]
         if len(geometries) != 1 or not found or None in found:
             return None
         kind, nodes, _ = max(filter(None, found), key=lambda g: (dimension_of(g[0]), g[1].shape))

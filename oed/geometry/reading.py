@@ -71,11 +71,12 @@ def read_field(
             given = given.reshape(len(given) if snapshot.on_cells else len(contents.points), -1)
         with np.errstate(invalid="ignore", over="ignore"):
             values = mesh.on_cells(given) if snapshot.on_cells else mesh.on_nodes(given)
-        if not (known := np.isfinite(values).all(axis=1)).all() or not values.size:
+        known = ((np.abs(values) < 1e30) & (values != -9999)).all(axis=1)
+        if not known.all() or not values.size:
             where = (mesh.cells.centres if snapshot.on_cells else mesh.cells.points)[known.argmin()]
             raise InputError(
-                f"the field {brief(name)} has no value, or NaN or infinity, at {place(where)}; "
-                "fill its gaps"
+                f"the field {brief(name)} has no value, or NaN or a code such as -9999, at "
+                f"{place(where)}; fill its gaps"
             )
     return mesh.cells, values, snapshot.on_cells
 

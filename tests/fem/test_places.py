@@ -14,6 +14,7 @@ from problems import MPI, fem, mesh, ufl, unit_mesh
 
 import oed
 from oed.fem.compiling import compile_form
+from oed.fem.domain import box
 from oed.fem.entities import entity_nodes
 from oed.study.build.mesh import grid_points
 
@@ -50,6 +51,19 @@ def test_inner_points_and_edges_keep_their_tags(refine, tmp_path):
     assert np.ptp(ends[..., 2], axis=1).sum() == pytest.approx(0.5)
     well = domain.mesh.geometry.x[entity_nodes(domain.mesh, 0)[domain.entities("well")[0], 0]]
     assert well.tolist() == [[0.25, 0.5, 0.75]]
+
+
+def test_a_tagged_point_or_line_that_belongs_to_no_cell_is_noticed(tmp_path, caplog):
+    square = grid("triangle", "triangle", count=4)
+    square.points = np.vstack([square.points, [0.3, 0.4, 0]])
+    groups = {"wells": [[(0.5, 0.5)], [(0.3, 0.4)]], "drain": chain((0, 1), (1, 1), (3, 1))}
+    path = write_tagged(tmp_path / "m.msh", square, groups | {"sound": chain((0, 0), (1, 0))})
+    domain = oed.read_mesh(path, MPI.COMM_SELF, refine=1)
+    domain.entities("sound")
+    assert not caplog.records
+    for tag in groups:
+        domain.entities(tag)
+        assert f"'{tag}' belong to no cell" in caplog.text
 
 
 def test_a_group_named_boundary_wins_with_a_warning(caplog):
@@ -93,9 +107,9 @@ def test_the_canonical_order_is_by_coordinates_and_then_by_component(shape):
 
 
 def test_the_side_plus_of_every_inner_facet_of_a_box():
-    box = oed.fem.domain.box(MPI.COMM_SELF, [[0, 0], [1, 1]], [3, 3])
-    normal = ufl.FacetNormal(box.mesh)("+")
-    total = fem.assemble_scalar(compile_form((normal[0] + 10 * normal[1]) * box.dS()))
+    square = box(MPI.COMM_SELF, [[0, 0], [1, 1]], [3, 3])
+    normal = ufl.FacetNormal(square.mesh)("+")
+    total = fem.assemble_scalar(compile_form((normal[0] + 10 * normal[1]) * square.dS()))
     assert total == pytest.approx(2 + 10 * 2 + (1 - 10) * 3)  # upright, level and diagonal facets
 
 

@@ -104,6 +104,7 @@ FORMATS = [
     ("m.vtu", {"compression": None}),
     ("m.vtu", {"compression": "lzma"}),
     ("m.vtk", {}),
+    ("m.vtk", {"file_format": "vtk42", "binary": False}),
     ("m.xdmf", {}),
     ("m.xdmf", {"data_format": "XML"}),
     ("m.mesh", {}),
@@ -243,6 +244,11 @@ _Base_S1, S1
 B-1.Clay, S2
 *End Assembly
 """,
+    "p.vtk": "# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\nPOINTS 5 float\n0 0 0 1 0 0 "
+    "1 1 0 0 1 0 3 0 0\nMETADATA\nINFORMATION 0\n\nLINES 1 4\n3 0 1 4\nPOLYGONS 2 9\n4 0 1 2 3\n"
+    "3 1 4 2\nCELL_DATA 3\nSCALARS my%20zone int\nLOOKUP_TABLE default\n5 6 7\n",
+    "s.vtk": "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 2\n"
+    "ORIGIN 0 0 0\nSPACING 1 2 3\n",
     "nodes.inp": "10, 0., 0.\n20, 2., 0.\n30, 2., 1.\n40, 0., 1.\n",
     "m.2dm": "MESH2D\nE4Q 1 1 2 5 4 3\nE3T 2 2 9 5 4\nND 1 0 0 7\nND 2 1 0 7\nND 9 3 0 5\n"
     'ND 4 0 1 7\nND 5 1 1 7\nNS 1 2\nNS -9 2 shore\nMAT 4 "sand bank"\n',
@@ -265,6 +271,13 @@ def test_instances_sets_and_surfaces_of_abaqus(texts):
     sizes = measure(mesh, "Clay"), measure(mesh, "West", 1), measure(mesh, "Base", 1)
     assert sizes == pytest.approx([4, 1, 3])
     assert companions(texts / "m.inp")[1:] == [texts / "nodes.inp"]
+
+
+def test_polygonal_and_structured_data_of_vtk(texts):
+    mesh = read_cells(texts / "p.vtk")
+    assert [measure(mesh, 5, 1), measure(mesh, 6), measure(mesh, 7)] == pytest.approx([3, 1, 1])
+    assert sorted(read_field(texts / "p.vtk", "my zone")[1].ravel()) == [6, 6, 7]
+    assert measure(read_cells(texts / "s.vtk")) == pytest.approx(12)
 
 
 def test_sms_triangle_and_tetgen(texts):

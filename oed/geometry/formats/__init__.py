@@ -5,7 +5,19 @@ from pathlib import Path
 
 from oed import limits
 from oed.errors import InputError, brief
-from oed.geometry.formats import abaqus, dolfin, exodus, gmsh, med, medit, sms, tetgen, vtk, xdmf
+from oed.geometry.formats import (
+    abaqus,
+    dolfin,
+    exodus,
+    gmsh,
+    med,
+    medit,
+    sms,
+    tetgen,
+    vtk,
+    vtk_legacy,
+    xdmf,
+)
 from oed.geometry.formats.contents import Contents
 from oed.text import damage_reported, readable
 
@@ -18,7 +30,7 @@ _FORMATS: dict[str, tuple[Callable[[Path], Contents], Parts | None]] = {
         (".xdmf .xmf", xdmf.read, xdmf.parts),
         (".vtu", vtk.read_xml, None),
         (".pvtu", vtk.read_pieces, vtk.parts),
-        (".vtk", vtk.read_legacy, None),
+        (".vtk", vtk_legacy.read, None),
         (".xml .xml.gz", dolfin.read, dolfin.parts),
         (".e .exo .ex2 .exii .g .gen", exodus.read, None),
         (".inp", abaqus.read, abaqus.parts),

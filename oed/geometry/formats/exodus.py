@@ -112,7 +112,7 @@ def _block(file: _File, name: str) -> Block:
 
 def _add_side_sets(contents: Contents, file: _File) -> None:
     sets = [
-        (number, name, *(as_whole(file[f"{part}_ss{place}"]) - 1 for part in ("elem", "side")))
+        (number, name, as_whole(file[f"elem_ss{place}"]) - 1, as_whole(file[f"side_ss{place}"]) - 1)
         for place, number, name in file.sets("ss")
         if f"elem_ss{place}" in file
     ]

@@ -78,6 +78,10 @@ def read(path: Path) -> Contents:
     sections: dict[str, list[bytes]] = {}
     for name, body in _sections(path.read_bytes()):
         sections.setdefault(name, []).append(body)
+    if "ParametricNodes" in sections or len(sections.get("Nodes", ())) > 1:
+        raise InputError(
+            "$ParametricNodes and several $Nodes are not supported; save it in Gmsh's format 4.1"
+        )
     for name in ("MeshFormat", "Nodes", "Elements"):
         if len(sections.get(name, ())) != 1:
             raise ValueError(f"it needs one section ${name}")

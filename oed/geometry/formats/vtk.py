@@ -1,4 +1,4 @@
-"""VTK's unstructured grids. meshio reads the legacy format, but loses pieces and cells of VTU."""
+"""VTK's unstructured grids in XML. meshio loses pieces and cells of them, so they are read here."""
 
 import base64
 import lzma
@@ -15,7 +15,7 @@ import numpy as np
 from oed import limits
 from oed.arrays import Array
 from oed.errors import InputError, at, brief
-from oed.geometry.cell_types import FAMILY, kind_of
+from oed.geometry.cell_types import kind_of
 from oed.geometry.formats.contents import (
     Block,
     Contents,
@@ -24,7 +24,6 @@ from oed.geometry.formats.contents import (
     groups_in,
     joined,
     may_be_tags,
-    through_meshio,
 )
 from oed.text import numbers_in, readable
 
@@ -155,26 +154,42 @@ def _piece(arrays: _Arrays, piece: Any) -> Contents:
         for name, item in items.items()
         if may_be_tags(name, "Int" in item.get("type"))
     }
-    sizes, origins = np.diff(ends, prepend=0), []
-    if sizes.min() < 0 or ends[-1] != len(connectivity):
-        raise ValueError("the offsets do not fit the connectivity")
-    for code, size in np.unique(np.column_stack([codes, sizes]), axis=0).tolist():
-        rows = np.flatnonzero((codes == code) & (sizes == size))
-        if code or size:  # the others are empty cells
-            kind, members = _cells(code, connectivity[ends[rows, None] + np.arange(-size, 0)])
-            origins.append(rows := rows.repeat(len(members) // len(rows)))
-            groups = groups_in({name: values[rows] for name, values in tags.items()}, len(rows))
-            contents.blocks.append(Block(kind, members, groups))
-    contents.once_misread = bool(np.isin(codes, [_VOXEL, 4, 6]).any())
+    origins = add_cells(contents, connectivity, np.diff(ends, prepend=0), codes, tags=tags)
 
     def on_cells(item: Any) -> Array:
-        return arrays.read(item, cells)[np.concatenate(origins)]
+        return arrays.read(item, cells)[origins]
 
     for name, item in items.items():
         contents.add_field(name, Snapshot(True, partial(on_cells, item)))
     for item in piece.iterfind("PointData/DataArray"):
         contents.fields[item.get("Name", "")] = [Snapshot(False, partial(arrays.read, item, nodes))]
     return contents
+
+
+def add_cells(
+    contents: Contents, nodes: Array, sizes: Array, codes: Array, tags: dict[str, Array]
+) -> Array:
+    """Add cells as VTK lists them, and give the place in that list of each cell added.
+
+    Args:
+        contents: where they go.
+        nodes: those of all cells in turn.
+        sizes: the number of nodes of each cell.
+        codes: the type of each.
+        tags: arrays on the cells that may hold tags.
+    """
+    ends, origins = np.cumsum(sizes), [np.zeros(0, int)]
+    if sizes.min() < 0 or ends[-1] != len(nodes):
+        raise ValueError("the offsets do not fit the connectivity")
+    for code, size in np.unique(np.column_stack([codes, sizes]), axis=0).tolist():
+        rows = np.flatnonzero((codes == code) & (sizes == size))
+        if code or size:  # the others are empty cells
+            kind, members = _cells(code, nodes[ends[rows, None] + np.arange(-size, 0)])
+            origins.append(rows := rows.repeat(len(members) // len(rows)))
+            groups = groups_in({name: values[rows] for name, values in tags.items()}, len(rows))
+            contents.blocks.append(Block(kind, members, groups))
+    contents.once_misread = bool(np.isin(codes, [_VOXEL, 4, 6]).any())
+    return np.concatenate(origins)
 
 
 def _cells(code: int, nodes: Array) -> tuple[str, Array]:
@@ -188,23 +203,3 @@ def _cells(code: int, nodes: Array) -> tuple[str, Array]:
     if code in (_PIXEL, _VOXEL):
         nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][: 4 if code == _PIXEL else 8]]
     return kind_of(_SHAPES[code], nodes.shape[1]), nodes
-
-
-def read_legacy(path: Path) -> Contents:
-    """A file in VTK's legacy format."""
-    import meshio
-    from meshio._vtk_common import meshio_to_vtk_type
-
-    mesh = through_meshio(meshio.vtk.read, path)
-    contents = Contents(mesh.points, [])
-    for place, cells in enumerate(mesh.cells):
-        kind, nodes = cells.type, as_whole(cells.data)
-        if kind not in FAMILY:
-            kind, nodes = _cells(meshio_to_vtk_type[kind], nodes)
-        data = {name: np.asarray(parts[place]) for name, parts in mesh.cell_data.items()}
-        contents.blocks.append(Block(kind, nodes, groups_in(data, len(nodes))))
-    for name, parts in mesh.cell_data.items():
-        contents.add_field(name, Snapshot(True, partial(np.concatenate, parts)))
-    for name, values in mesh.point_data.items():
-        contents.fields[name] = [Snapshot(False, partial(np.asarray, values))]
-    return contents

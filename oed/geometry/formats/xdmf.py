@@ -155,6 +155,12 @@ def own_geometry(grid: Any) -> Any:
     return None if geometry is None or geometry.get("Reference") else geometry
 
 
+def own_topology(grid: Any) -> Any:
+    """The Topology of a grid, unless it only refers to that of another."""
+    topology = grid.find("Topology")
+    return None if topology is None or topology.get("Reference") else topology
+
+
 def kind_in(topology: Any) -> str:
     """The type of a topology's cells, or "mixed"."""
     name = topology.get("TopologyType", topology.get("Type", "")).lower()
@@ -169,6 +175,9 @@ def kind_in(topology: Any) -> str:
 def read(path: Path) -> Contents:
     """The mesh, with the tags and fields that other grids of the file put on it."""
     document = Document(path)
+    for include in document.root.iterfind(".//{*}include[@href]"):
+        if include.get("href"):
+            raise InputError("XML included from another file is not supported; write one file")
     for grid in document.root.iter("Grid"):
         if grid.get("CollectionType") == "Spatial" or grid.get("GridType") == "Tree":
             pieces = [piece for piece in grid.findall("Grid") if own_geometry(piece) is not None]
@@ -208,7 +217,7 @@ class _Mesh:
         firsts = [grid for grid, _, later in grids if not later]
         if not all(map(self._is_on_the_mesh, firsts)):
             raise InputError("it holds several meshes, which is not supported; save one of them")
-        with_cells = [grid for grid in firsts if grid.find("Topology") is not None]
+        with_cells = [grid for grid in firsts if own_topology(grid) is not None]
         self._orders = {id(grid): self._add_cells(grid) for grid in with_cells}
         self._main = next(grid for grid in with_cells if own_geometry(grid) is not None)
         for grid, time, _ in grids:
@@ -261,7 +270,7 @@ class _Mesh:
             return self._orders[id(grid)]
         own, main = (
             [item.read() for item in self._document.items(each.find("Topology"))]
-            if grid.find("Topology") is not None
+            if own_topology(grid) is not None
             else []
             for each in (grid, self._main)
         )

@@ -12,8 +12,10 @@ from mpi4py import MPI  # must load before DOLFINx
 from oed import limits
 from oed.arrays import EPSILON, Array
 from oed.errors import InputError, at, whole
-from oed.fem import domain as domains
+from oed.fem.distributing import distributed
+from oed.fem.domain import Domain, box
 from oed.fem.points import bounding_box, locate
+from oed.fem.refining import refined
 from oed.geometry.cells import Cells
 from oed.geometry.reading import open_mesh
 from oed.parallel import on_first
@@ -22,7 +24,7 @@ from oed.study.read.settings import Settings
 
 def read_mesh(
     path: str | Path, comm: MPI.Comm, refine: int = 0, *, join: bool = False, walls: bool = False
-) -> domains.Domain:
+) -> Domain:
     """Read a mesh file with its tags, check it, and spread it over the ranks.
 
     Args:
@@ -37,18 +39,18 @@ def read_mesh(
         the names or numbers of tags.
     """
     cells = on_first(comm, lambda: open_mesh(Path(path), join, walls))
-    make = partial(domains.distributed, whole=cells)
-    return domains.refined(make, whole("refine", refine, 0), comm)
+    make = partial(distributed, whole=cells)
+    return refined(make, whole("refine", refine, 0), comm)
 
 
-def build_domain(settings: Settings, cells: Any, comm: MPI.Comm) -> domains.Domain:
+def build_domain(settings: Settings, cells: Any, comm: MPI.Comm) -> Domain:
     """The problem's mesh. `cells` is what `read.mesh.read` gave, on the first rank of `comm`."""
     table = settings["mesh"]
-    make: Callable[..., domains.Domain] = partial(domains.distributed, whole=cells)
+    make: Callable[..., Domain] = partial(distributed, whole=cells)
     if "box" in table:
-        make = partial(domains.box, corners=table["box"], cells=table["cells"])
+        make = partial(box, corners=table["box"], cells=table["cells"])
     with at("mesh"):
-        return domains.refined(make, table.get("refine", 0), comm)
+        return refined(make, table.get("refine", 0), comm)
 
 
 def holds(region: Cells | Callable[[Array], Array], points: Array) -> Array:
