@@ -14,12 +14,13 @@ from timing import BUILDINGS, ROOT, Timed, oed, table, timed
 from oed.geometry.reading import read_cells
 
 HERE = ROOT / "benchmarks"
+DEBIAN = "env", "PATH=/usr/bin:/bin"  # its compiler and pkg-config, not those of our environment
 
 
 def baseline_python() -> Path:
     """An environment on Debian's legacy DOLFIN, apart from ours: hIPPYlib is GPL."""
     home = ROOT / ".venv-hippylib"
-    if subprocess.run(["/usr/bin/python3", "-c", "import dolfin, matplotlib"]).returncode:
+    if subprocess.run([*DEBIAN, "python3", "-c", "import dolfin, matplotlib"]).returncode:
         sys.exit("the baseline needs: apt install python3-dolfin python3-matplotlib python3-venv")
     if not list(home.glob("lib/*/site-packages/hippylib")):
         subprocess.run(
@@ -36,7 +37,7 @@ def against_hippylib(refine: int, repeats: int) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         cells, arrays = read_cells(ROOT / "meshes/buildings.msh").cells, Path(scratch) / "mesh.npz"
         np.savez(arrays, points=cells.points, cells=cells.connectivity)
-        line = [baseline_python(), HERE / "hippylib_baseline.py", BUILDINGS.parent, arrays]
+        line = [*DEBIAN, baseline_python(), HERE / "hippylib_baseline.py", BUILDINGS.parent, arrays]
         timed([*line, 0]), oed()
         pairs = [(timed([*line, refine]), oed(f"mesh.refine={refine}")) for _ in range(repeats)]
     theirs, ours = (min(runs, key=lambda run: run.cpu) for runs in zip(*pairs, strict=True))

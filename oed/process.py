@@ -44,6 +44,15 @@ def prepare_library() -> None:
     """What importing oed does: a script that runs alone keeps its threads."""
     if launched_ranks() > 1:
         limit_threads()
+        _avoid_ucx()
+
+
+def _avoid_ucx() -> None:
+    """conda-forge's MPICH has two network layers. UCX now and then fails to start, or stalls."""
+    if any(Path(sys.base_prefix).glob("conda-meta/mpich-*")) and any(
+        Path(sys.base_prefix).glob("conda-meta/libfabric*")
+    ):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def prepare_command() -> None:

@@ -26,7 +26,7 @@ BYTES_PER_SECOND = 3e8  # of memory that is touched for the first time, copied a
 class Diagnosis(NamedTuple):
     """Relative errors of the derivatives, and the cost of the exact route on these ranks.
 
-    `seconds` are those until the search for a design begins.
+    `seconds` are those until the search for a design begins, on cores that do nothing else.
     """
 
     derivative_error: float
@@ -49,9 +49,9 @@ class _Rate(NamedTuple):
         """`work` solves on a block of the width that it is given."""
         seconds = []
         for columns in (width, 1):
-            began, before = time.perf_counter(), Solver.count
+            began, before = time.process_time(), Solver.count
             work(columns)
-            seconds.append((time.perf_counter() - began) * columns / max(Solver.count - before, 1))
+            seconds.append((time.process_time() - began) * columns / max(Solver.count - before, 1))
         each = max((seconds[0] - seconds[1]) / max(width - 1, 1), seconds[0] / (4 * width))
         return cls(max(seconds[0] - width * each, 0.0), each)
 
@@ -61,7 +61,7 @@ class _Rate(NamedTuple):
 
 def diagnose(problem: Problem, workers: Workers) -> Diagnosis:
     """Test the derivatives along a random direction, and time the sweeps that do so."""
-    before, began = process.lap(), time.perf_counter()
+    before, began = process.lap(), time.process_time()
     linearized = linearize(problem, None, None, workers)
     factor, world, rng = problem.factor, workers.world, np.random.default_rng(0)
     with linearized.solution:
@@ -71,7 +71,7 @@ def diagnose(problem: Problem, workers: Workers) -> Diagnosis:
         normal = rng.standard_normal((factor.latent.size, 1))[factor.latent.ids]
         change = factor.push(normal)
         slope = jacobian.space.gather(jacobian.push(change))[:, 0]
-        before += time.perf_counter() - began
+        before += time.process_time() - began
         weights = rng.standard_normal(len(slope))
         loads, pulled = weights[jacobian.space.ids, None], {}
         width = min(workers.width, -(-exact.columns // workers.groups.count), 16)
@@ -113,7 +113,11 @@ def _sweeping(exact: Exact, sweep: _Rate, prior: _Rate) -> float:
 def _algebra(exact: Exact) -> float:
     """Seconds for the dense products and for moving their operands, at this machine's rates."""
     linearized, sample = exact.linearized, np.ones((400, 400))
-    rate = 2 * 400**3 / min(timeit.repeat(lambda: sample @ sample, number=1, repeat=3))
+    rate = (
+        2
+        * 400**3
+        / min(timeit.repeat(lambda: sample @ sample, timer=time.process_time, number=1, repeat=3))
+    )
     readings, goal, rank = count(linearized.seen), count(linearized.goal), exact.rank
     size, ranks = linearized.problem.factor.latent.size, linearized.workers.world.size
     if exact.forward:
