@@ -6,7 +6,7 @@ sources are each somewhere else in theirs, so here the expression is walked with
 
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -113,6 +113,18 @@ class Points:
         own = numbers[self.point] >= 0
         pairs = numbers[self.point[own]], self.cell[own], self.reference[own], self.share[own]
         return Points(self.mesh, len(kept), *pairs)
+
+    def pieces(self, most: int = 50_000) -> Iterator["Points"]:
+        """A share of the pairs at a time, so that the tables of a whole mesh are never held."""
+        for start in range(0, len(self.point), most):
+            pairs = self.point, self.cell, self.reference, self.share
+            yield Points(self.mesh, self.count, *(each[start : start + most] for each in pairs))
+
+    def once_each(self) -> "Points":
+        """With one pair of this rank for each point, which will do for what does not jump."""
+        point, first, pair = np.unique(self.point, return_index=True, return_inverse=True)
+        pairs = point, self.cell[first], self.reference[first], np.bincount(pair, self.share)
+        return Points(self.mesh, self.count, *pairs)
 
     def then(self, other: "Points") -> "Points":
         """These points, followed by the `other` ones."""

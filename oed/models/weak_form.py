@@ -118,10 +118,9 @@ class WeakForm(Model):
         mesh = self.state.function_space.mesh
         centres, found = Points.at_nodes(lagrange(mesh, 0)), 0.0
         for transport in self.residual.transports:
-            values = AtPoints(self.inputs.concrete(self.residual.at_rest(transport.peclet)))(
-                centres
-            )
-            found = max(found, float(np.nanmax(values, initial=0.0)))
+            peclet = AtPoints(self.inputs.concrete(self.residual.at_rest(transport.peclet)))
+            for piece in centres.pieces():
+                found = max(found, float(np.nanmax(peclet(piece), initial=0.0)))
         return max(mesh.comm.allgather(found))
 
     def starting_state(self, steps: Collection[int]) -> Model | None:

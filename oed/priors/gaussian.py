@@ -133,6 +133,7 @@ class NoPrior(Prior):
 
     @property
     def informative(self) -> bool:
+        """It never is."""
         return False
 
     def _factor(self, space: Space) -> Factor:
@@ -156,6 +157,7 @@ class BasisPrior(Prior):
 
     @property
     def informative(self) -> bool:
+        """Whether the functions have variances."""
         return self.variances is not None
 
     def _factor(self, space: Space) -> Factor:

@@ -64,10 +64,12 @@ def _at_points(nodes: Nodes, vectors: Array) -> Array:
     return np.transpose([nodes.at_points(entry) for entry in vectors.T])
 
 
-def _at_nodes(expression: Any, space: Any) -> Array:
-    points = Points.at_nodes(space.function_space)
-    own = np.bincount(points.point, AtPoints(expression)(points).ravel(), points.count)
-    return summed(space.comm, own.astype(float))
+def _at_nodes(expressions: Any, nodes: Points) -> Array:
+    """(nodes, expressions)."""
+    scalars, own = list(map(AtPoints, expressions)), np.zeros((nodes.count, len(expressions)))
+    for piece in nodes.pieces():
+        np.add.at(own, piece.point, np.hstack([scalar(piece)[:, 0] for scalar in scalars]))
+    return summed(nodes.mesh.comm, own)
 
 
 def _flow(built: Built, linear: Any) -> Array | None:
@@ -78,7 +80,7 @@ def _flow(built: Built, linear: Any) -> Array | None:
     if not velocities or built.domain.mesh.geometry.dim == 1:
         return None
     velocity = model.inputs.concrete(model.residual.at_rest(velocities[0]))
-    flow = np.transpose([_at_nodes(entry, linear) for entry in velocity])
+    flow = _at_nodes(list(velocity), Points.at_nodes(linear.function_space))
     return flow if np.isfinite(flow).all() and flow.any() else None
 
 
@@ -90,4 +92,5 @@ def _goal_density(built: Built, linear: Any) -> Array | None:
     function = fem.Function(built.variables.space)
     function.x.array[: len(weights)] = weights
     function.x.scatter_forward()
-    return np.sqrt(_at_nodes(ufl.inner(function, function), linear))
+    nodes = Points.at_nodes(linear.function_space).once_each()
+    return np.sqrt(_at_nodes([ufl.inner(function, function)], nodes)[:, 0])
