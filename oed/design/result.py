@@ -113,7 +113,7 @@ def meets(design: Design, tolerance: float) -> bool:
 
 def defined(model: Model, value: float, chosen: Indices, failures: int = 0) -> float | None:
     """`value`, unless the sensors `chosen` can leave the goal undetermined for want of a prior."""
-    for reduced in (each for each in Scenarios.of(model).models if not each.has_prior):
+    for reduced in () if model.has_prior else Scenarios.of(model).models:
         for lost in Criterion.ways_to_lose(len(chosen), failures):
             if not Spread(reduced, design_rows(reduced, np.delete(chosen, lost))).determines_goal():
                 return None

@@ -71,6 +71,17 @@ class Plane(NamedTuple):
         return left.split(rules, candidate, max(int(np.ceil(left.weights[candidate])), 1))
 
 
+def unexplained(criterion: Criterion, rules: Rules) -> float:
+    """A bound on all subsets: p rows explain at most p principal directions of the goal."""
+    rows, variances = (rules.budget - criterion.failures) * criterion.tallest, []
+    for term in criterion.terms:
+        if term.Q is None or len(term.Q) > 1000:
+            return criterion.floor
+        sizes = np.linalg.svd(term.Q, compute_uv=False)
+        variances.append(np.sum(np.maximum(sizes[rows:] - 1e-13 * sizes.max(initial=0), 0) ** 2))
+    return float(criterion.combine(criterion.total(variances)))
+
+
 def relaxed_plane(
     criterion: Criterion, rules: Rules, node: Node, deadline: Deadline
 ) -> Plane | None:

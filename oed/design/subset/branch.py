@@ -9,6 +9,7 @@ import numpy as np
 
 from oed.design.criteria import Criterion
 from oed.design.effort import Deadline, Team
+from oed.design.subset.bounds import unexplained
 from oed.design.subset.checkpoint import Checkpoint
 from oed.design.subset.incumbent import Subset, best_of
 from oed.design.subset.nodes import Node
@@ -53,7 +54,7 @@ class Proof:
         self._team, self._checkpoint = team, checkpoint
         self._tree: Tree | None = None
         nodes = (
-            [Node.root(rules, criterion.floor, rules.required)]
+            [Node.root(rules, unexplained(criterion, rules), rules.required)]
             if open_nodes is None
             else open_nodes
         )

@@ -52,7 +52,7 @@ class Relaxation:
 
     @classmethod
     def of(cls, criterion: Criterion, rules: Rules) -> "Relaxation":
-        rank, blocks, first, sizes = criterion.rank, [], [], []
+        rank, blocks, first, sizes = criterion.rank, list[Array](), [], []
         library = kernel()
         assert library is not None
         wide = -(-rank // library.lanes()) * library.lanes()

@@ -1,5 +1,6 @@
 """Good subsets quickly: greedy choice, descent by swaps, and many seeded starts."""
 
+import time
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 
@@ -41,18 +42,48 @@ def greedy(
     """Add the best sensor again and again. Gains count per cost to the power `thrift`."""
     if not rules.open(start).any():
         return list(start)
-    additions = Additions(criterion, start)
+    many = len(criterion) > POOL + 4 * rules.budget
+    if many and pass_seconds(criterion) * (2 + rules.budget / 50) > deadline.left:
+        return _greedy_on_a_sample(criterion, rules, start, deadline, thrift)
+    additions, last_call = Additions(criterion, start), deadline.share(0.6)
     while True:
-        values = additions.values()
-        if thrift:
+        began, values = time.monotonic(), additions.values()
+        if thrift or deadline.passed:
             prices = np.maximum(rules.costs, 1e-9 * rules.costs.max()) ** thrift
             values = (values - additions.current) / prices
-        if deadline.passed:
-            return fill(rules, additions.chosen, values)
+        if deadline.passed:  # the best few would be much alike, so draw in step with the gains
+            chances = np.random.default_rng(0).exponential(size=len(values))
+            return fill(rules, additions.chosen, values / chances)
         best = first_lowest(np.where(rules.open(additions.chosen), values, np.inf))
         if not rules.open([*additions.chosen, best]).any():
             return [*additions.chosen, best]
         additions.add(best)
+        needed = (time.monotonic() - began) * (rules.budget - len(additions.chosen))
+        if many and last_call.passed and needed > deadline.left:
+            return _greedy_on_a_sample(criterion, rules, additions.chosen, deadline, thrift)
+
+
+def _greedy_on_a_sample(
+    criterion: Criterion, rules: Rules, start: Sequence[int], deadline: Deadline, thrift: float
+) -> list[int]:
+    """Greedy choice when there is no time to score every candidate at every step."""
+    rng, allowed = np.random.default_rng(0), np.flatnonzero(rules.open(start))
+    size = POOL + 3 * (rules.budget - len(start))
+    pool = np.union1d(rng.permutation(allowed)[:size], np.array(start, dtype=int))
+    places = np.searchsorted(pool, start).tolist()
+    chosen = pool[
+        greedy(criterion.restricted(pool), rules.restricted(pool), places, deadline, thrift)
+    ]
+    return fill(rules, chosen.tolist(), rng.random(len(criterion)))
+
+
+def pass_seconds(criterion: Criterion) -> float:
+    """How long it takes to score every candidate once, from a trial on a few."""
+    few = np.arange(0, len(criterion), max(len(criterion) // 500, 1))
+    sample, began = criterion.intact.restricted(few), time.monotonic()
+    for term in sample.terms:
+        np.square(term.rows.flat @ np.eye(term.rows.width, min(term.rows.width, 1000))).sum(axis=1)
+    return 2 * (time.monotonic() - began) * len(criterion) / len(few)
 
 
 def thrifts(rules: Rules) -> tuple[float, ...]:
@@ -149,13 +180,15 @@ def _on_pools(
 ) -> Subset:
     """Among very many candidates, search the most promising ones and a random sample."""
     rng, idle = np.random.default_rng(seed), 0
-    usable = np.flatnonzero(rules.usable)
+    usable, seconds = np.flatnonzero(rules.usable), pass_seconds(criterion)
     while idle < min(max(patience, 1), 3) and not deadline.passed_for(team):
-        values = _swap_values(criterion, rules, best, deadline)
-        each = max(2, POOL // (4 * len(values)))
-        promising = np.argpartition(values, each, axis=1)[:, :each].ravel()
+        promising = np.zeros(0, dtype=int)
+        if seconds * (3 + rules.budget / 10) < deadline.left / 2:
+            values = _swap_values(criterion, rules, best, deadline.share(0.4))
+            each = max(2, POOL // (4 * len(values)))
+            promising = np.argpartition(values, each, axis=1)[:, :each].ravel()
         sample = rng.choice(usable, min(len(usable), POOL // 2), replace=False)
-        pool = team.allgather(np.unique([*best.sensors, *promising, *sample]))[0]
+        pool = team.allgather(np.unique([*best.sensors, *promising, *sample]).astype(int))[0]
         found = multistart(
             criterion.restricted(pool),
             rules.restricted(pool),

@@ -14,7 +14,7 @@ from oed.design.effort import Deadline, Team
 from oed.design.reduced import ReducedModel
 from oed.design.result import Design, defined, describe, true_values
 from oed.design.scenarios import Model, Scenarios
-from oed.design.subset.bounds import relaxed_plane
+from oed.design.subset.bounds import relaxed_plane, unexplained
 from oed.design.subset.branch import Proof, subset_count
 from oed.design.subset.checkpoint import Checkpoint, fingerprint
 from oed.design.subset.incumbent import Subset, best_of
@@ -22,7 +22,7 @@ from oed.design.subset.nodes import Node
 from oed.design.subset.outlook import GRAM_READINGS
 from oed.design.subset.relaxation import Relaxation
 from oed.design.subset.rules import Rules
-from oed.design.subset.search import greedy, multistart, thrifts
+from oed.design.subset.search import greedy, multistart, pass_seconds, thrifts
 from oed.design.subset.worth import worth
 from oed.progress import log
 
@@ -76,7 +76,7 @@ class Search:
         orders = [greedy(criterion, rules, rules.required, first, t) for t in thrifts(rules)]
         began = time.monotonic()
         best = best_of(Subset.scored(criterion, order) for order in orders)
-        finishing = (12 + 2 * len(best.sensors) * bool(self.failures)) * (time.monotonic() - began)
+        finishing = _finishing(criterion, best, (time.monotonic() - began) / len(orders))
         deadline, bests = Deadline(deadline.end - finishing), team.allgather(best)
         best = best_of([*bests, *([Subset.scored(criterion, saved.sensors)] if saved else [])])
         patience = _patience(rules) if method in ("auto", "branch-and-bound") else 0
@@ -178,6 +178,13 @@ def _equally_precise(reduced: ReducedModel) -> ReducedModel:
     )
 
 
+def _finishing(criterion: Criterion, best: Subset, scoring: float) -> float:
+    """Seconds to keep back for describing a design, which took `scoring` seconds to score."""
+    rows = len(best.sensors) * criterion.readings / len(criterion)
+    scores = 20 + 2 * len(best.sensors) * bool(criterion.failures)
+    return scores * scoring + 8e-10 * len(criterion.terms) * rows**3
+
+
 def _patience(rules: Rules) -> int:
     """The harder the proof, the more the answer rests on the search."""
     return int(np.clip(5 * (math.log10(max(subset_count(rules), 1)) - 7.5), 2, 20))
@@ -198,19 +205,9 @@ def _automatic(criterion: Criterion, rules: Rules) -> str:
 
 def _root_bound(criterion: Criterion, rules: Rules, best: Subset, deadline: Deadline) -> float:
     """What can be said of all subsets without branching."""
-    root = Node.root(rules, criterion.floor, best.sensors)
+    root = Node.root(rules, unexplained(criterion, rules), best.sensors)
     if not (room := rules.room(root.chosen, root.spare)):
         return best.value
-    plane = None if deadline.passed else relaxed_plane(criterion, rules, root, deadline)
-    bound = root.bound if plane is None else max(root.bound, plane.bound(root, room))
-    if criterion.name == "A":  # so many rows can explain at most so many principal directions
-        rows = (rules.budget - criterion.failures) * criterion.tallest
-        unexplained = (
-            np.sum(np.linalg.svd(t.Q, compute_uv=False)[rows:] ** 2)
-            for t in criterion.terms
-            if t.Q is not None
-        )
-        bound = max(
-            bound, float(criterion.combine(criterion.total(unexplained))) - 1e-12 * abs(best.value)
-        )
-    return bound
+    affordable = 8 * pass_seconds(criterion) < deadline.left
+    plane = relaxed_plane(criterion, rules, root, deadline.share(0.5)) if affordable else None
+    return root.bound if plane is None else max(root.bound, plane.bound(root, room))
