@@ -34,11 +34,20 @@ class NoiseCorrelation:
         positive("noise_correlation.time", self.time, or_zero=True)
 
     def in_space(self, a: Array, b: Array) -> Array:
-        """The correlation between each of the points `a` and each of the points `b`, as rows."""
+        """(m, k), the correlation between two sets of points.
+
+        Args:
+            a: (m, dimension).
+            b: (k, dimension).
+        """
         return np.exp(-distances(a, b) / self.length)
 
     def in_time(self, times: Array) -> Array:
-        """(T, T), the correlation between each two of `times`."""
+        """(T, T), the correlation between each two of `times`.
+
+        Args:
+            times: (T,).
+        """
         if self.time:
             return np.exp(-np.abs(times[:, None] - times) / self.time)
         moments = instants(times)

@@ -77,13 +77,21 @@ class Readings:
         )
 
     def indices(self, candidates: Candidates) -> Array:
-        """(p,), the candidate behind each reading, or -1 for one that is given by coordinates."""
+        """(p,), the candidate behind each reading, or -1 for one that is given by coordinates.
+
+        Args:
+            candidates: those of the model that the readings are for.
+        """
         named = [site for site in dict.fromkeys(self.sensors) if not isinstance(site, tuple)]
         known: dict[Any, int] = dict(zip(named, candidates.find(named), strict=True))
         return np.array([known.get(site, -1) for site in self.sensors])
 
     def kinds(self, candidates: Candidates) -> Array:
-        """(p,), the index in `candidates.instruments` of the instrument behind each reading."""
+        """(p,), the index in `candidates.instruments` of the instrument behind each reading.
+
+        Args:
+            candidates: those of the model that the readings are for.
+        """
         indices = self.indices(candidates)
         kinds, names = candidates.instrument[indices], [k.name for k in candidates.instruments]
         for k in np.flatnonzero(indices < 0) if len(names) > 1 else ():

@@ -44,7 +44,13 @@ class Schedule:
 
     @classmethod
     def uniform(cls, count: int, each: int, times: Array | None = None) -> "Schedule":
-        """The schedule of `count` candidates with `each` readings, all at the same `times`."""
+        """The schedule of `count` candidates with `each` readings, all at the same `times`.
+
+        Args:
+            count: the number of candidates.
+            each: the number T of readings of each.
+            times: (T,), or None for a steady model.
+        """
         return cls(each * np.arange(count + 1), None if times is None else np.tile(times, count))
 
     @property
@@ -63,12 +69,20 @@ class Schedule:
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     def rows_of(self, candidates: Sequence[int] | Array) -> Array:
-        """The indices of all the readings of some candidates, in their order."""
+        """The indices of all the readings of some candidates, in their order.
+
+        Args:
+            candidates: their indices.
+        """
         candidates = np.asarray(candidates, dtype=int)
         return ranges(self.offsets[candidates], self.counts[candidates])
 
     def take(self, candidates: Sequence[int] | Array) -> "Schedule":
-        """The schedule of some candidates alone."""
+        """The schedule of some candidates alone.
+
+        Args:
+            candidates: their indices.
+        """
         rows, counts = self.rows_of(candidates), self.counts[np.asarray(candidates, dtype=int)]
         times, scale, positions = (
             None if column is None else column[rows]
@@ -78,12 +92,20 @@ class Schedule:
         return Schedule(np.append(0, np.cumsum(counts)), times, channels, scale, positions)
 
     def noise_std(self, candidates: Candidates) -> Array:
-        """(N,), the standard deviation of each reading's noise."""
+        """(N,), the standard deviation of each reading's noise.
+
+        Args:
+            candidates: those of this schedule.
+        """
         std = candidates.noise_std[self.owners]
         return std if self.noise_scale is None else std * self.noise_scale
 
     def places(self, candidates: Candidates) -> Array | None:
-        """(N, dimension), where each reading is taken, if that is known."""
+        """(N, dimension), where each reading is taken, if that is known.
+
+        Args:
+            candidates: those of this schedule.
+        """
         if self.positions is not None or candidates.positions is None:
             return self.positions
         return candidates.positions[self.owners]

@@ -168,7 +168,11 @@ class Candidates:
         return any(kind.correlation.length for kind in self.instruments)
 
     def take(self, kept: Sequence[int] | Array) -> "Candidates":
-        """The candidates with the indices `kept`, in that order."""
+        """The candidates with the indices `kept`, in that order.
+
+        Args:
+            kept: the indices of the candidates to keep.
+        """
         kept = np.asarray(kept, dtype=int)
         return replace(
             self,

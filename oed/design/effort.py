@@ -1,7 +1,11 @@
 """Who searches, and for how long."""
 
 import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Protocol
 
 
@@ -47,3 +51,18 @@ class Deadline:
     def passed_for(self, team: Team) -> bool:
         """One answer for the whole team, whose clocks differ."""
         return any(team.allgather(self.passed))
+
+
+def in_time(load: Callable[[], Any], deadline: Deadline) -> bool:
+    """Whether `load` gives something before half the time is gone. A first call may compile."""
+    with suppress(TimeoutError):
+        return _loading(load).result(min(max(deadline.left / 2, 0.1), 1e4)) is not None
+    return False
+
+
+@cache
+def _loading(load: Callable[[], Any]) -> Future[Any]:
+    worker = ThreadPoolExecutor(1)
+    future = worker.submit(load)
+    worker.shutdown(wait=False)
+    return future

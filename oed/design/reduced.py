@@ -265,14 +265,22 @@ class ReducedModel:
         return str(display().model_html(self))
 
     def save(self, path: str | Path) -> None:
-        """Write the model to an HDF5 file, which `load` opens. It needs no DOLFINx."""
+        """Write the model to an HDF5 file, which `load` opens. It needs no DOLFINx.
+
+        Args:
+            path: of the file. An earlier one is replaced.
+        """
         from oed.design import saving
 
         saving.save(self, Path(path))
 
     @classmethod
     def load(cls, path: str | Path) -> "ReducedModel":
-        """Open a file that `save` wrote, or the `reduced.h5` in the folder of a run."""
+        """Open a file that `save` wrote, or the `reduced.h5` in the folder of a run.
+
+        Args:
+            path: of the file, or of that folder.
+        """
         from oed.design import saving
 
         return saving.load(Path(path))
@@ -319,7 +327,11 @@ class ReducedModel:
         return replace(self, target=self.target.weighted(weights, resolution))
 
     def slots(self, readings: Readings) -> tuple[Array, ...] | None:
-        """The index into `G` of each of `readings`, if the candidates offer them all."""
+        """The index into `G` of each of `readings`, if the candidates offer them all.
+
+        Args:
+            readings: p readings. None comes back if any is not on offer.
+        """
         rows = self.schedule.find(self.candidates, readings)
         return None if (rows < 0).any() else np.unravel_index(rows, self.G.shape[:-1])
 
@@ -354,7 +366,11 @@ class ReducedModel:
         return replace(self, past=rows, past_misfit=misfit, past_rows=found)
 
     def take(self, kept: Sequence[int] | Array) -> "ReducedModel":
-        """The same model with just the candidates that have the indices `kept`, in that order."""
+        """The same model with just the candidates that have the indices `kept`, in that order.
+
+        Args:
+            kept: the indices of the candidates to keep.
+        """
         rows, left_out = self.schedule.rows_of(kept), self.truncation
         places = np.full(self.schedule.size + 1, -1)
         places[rows] = np.arange(len(rows))

@@ -65,7 +65,12 @@ class Design:
         return bool(self.objective - self.bound <= 1e-9 * abs(self.objective))
 
     def bounded(self, bound: float | None, scope: str = "all") -> "Design":
-        """The design with a `bound` from the reduced model, less that model's error."""
+        """The design with a `bound` from the reduced model, less that model's error.
+
+        Args:
+            bound: no allowed design has a lower objective. None leaves the design as it is.
+            scope: "all", or "nodes" if it covers only positions at nodes.
+        """
         if bound is None or self.objective is None or not np.isfinite(bound):
             return self
         # A bound well above a value that was reached is wrong, and must not pass for a proof.

@@ -66,7 +66,11 @@ class Scenarios:
 
     @classmethod
     def of(cls, model: "Model") -> "Scenarios":
-        """`model` itself, or a reduced model as the only scenario."""
+        """`model` itself, or a reduced model as the only scenario.
+
+        Args:
+            model: a reduced model, or scenarios.
+        """
         return model if isinstance(model, Scenarios) else cls([model])
 
     def __len__(self) -> int:
@@ -96,19 +100,35 @@ class Scenarios:
         return sum(model.solves for model in self.models)
 
     def map(self, change: Callable[[ReducedModel], ReducedModel]) -> "Scenarios":
-        """The same scenarios with `change` applied to each model."""
+        """The same scenarios with `change` applied to each model.
+
+        Args:
+            change: makes a reduced model from another.
+        """
         return Scenarios(map(change, self.models), self.probabilities, self.names)
 
     def take(self, kept: Sequence[int] | Array) -> "Scenarios":
-        """The scenarios with just the candidates that have the indices `kept`."""
+        """The scenarios with just the candidates that have the indices `kept`.
+
+        Args:
+            kept: the indices of the candidates to keep.
+        """
         return self.map(lambda model: model.take(kept))
 
     def given(self, readings: Readings) -> "Scenarios":
-        """The scenarios with `readings` counted in each. Their probabilities stay as they are."""
+        """The scenarios with `readings` counted in each. Their probabilities stay as they are.
+
+        Args:
+            readings: each must be one that a candidate offers.
+        """
         return self.map(lambda model: model.given(readings))
 
     def combining(self, matrix: ArrayLike) -> "Scenarios":
-        """The scenarios with `matrix`, (k, q), times the goal as the goal of each."""
+        """The scenarios with `matrix`, (k, q), times the goal as the goal of each.
+
+        Args:
+            matrix: (k, q), or (q,) for one combination.
+        """
         return self.map(lambda model: model.combining(matrix))
 
     def goal_mean(self) -> Array | None:
@@ -116,7 +136,11 @@ class Scenarios:
         return self.mean([model.goal_mean() for model in self.models])
 
     def mean(self, arrays: Sequence[Array | None]) -> Array | None:
-        """The mean of an array for each scenario; None unless all have the same shape."""
+        """The mean of an array for each scenario; None unless all have the same shape.
+
+        Args:
+            arrays: one for each scenario.
+        """
         known = [array for array in arrays if array is not None]
         if len(known) < len(self) or len({array.shape for array in known}) > 1:
             return None

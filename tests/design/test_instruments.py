@@ -34,7 +34,7 @@ def test_values_neighbours_and_losses(seed, name, length, lag, existing):
     assert design.prior_value == pytest.approx(site.value(name, []), rel=1e-8, abs=1e-12)
     assert np.sum(design.goal_std**2) == pytest.approx(site.value("A", CHOSEN), rel=1e-8)
     criterion = Criterion.of(site.reduced(), name)
-    additions, exchanged = Additions(criterion, CHOSEN[:3]), swaps(criterion, CHOSEN, design.value)
+    additions, exchanged = Additions(criterion, CHOSEN[:3]), swaps(criterion, CHOSEN)
     additions.add(CHOSEN[3])
     assert (exchanged is None) == bool(length)
     for new in (2, 5, 9):

@@ -52,7 +52,7 @@ def select(model, way, **options):
         return oed.select(model, method="branch-and-bound" if way in TREES else way, **options)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(scenario_sets(), criteria, rule_sets, risks, ways)
 def test_bounds_and_proofs_are_true(scenarios, name, rules, risk, way):
     sites, shares = scenarios

@@ -82,8 +82,10 @@ def test_the_tree_alone_finds_the_optimum_with_every_bound_in_play(dense, name, 
     start = Subset.scored(criterion, allowed.required)
     with pytest.MonkeyPatch.context() as patch:
         force_branching(patch, way)
-        found, bound = Proof(criterion, allowed, Alone()).run(start, Deadline(np.inf))
-        stopped = Proof(criterion, allowed, Alone()).run(start, Deadline(0))[1]
+        found, bound = Proof(criterion, allowed, Alone(), Deadline(np.inf)).run(
+            start, Deadline(np.inf)
+        )
+        stopped = Proof(criterion, allowed, Alone(), Deadline(np.inf)).run(start, Deadline(0))[1]
     assert dense.allows(found.sensors, **rules)
     assert (found.value, bound) == pytest.approx((best, best), rel=1e-8, abs=1e-12)
     assert stopped <= best + 1e-8 * abs(best) + 1e-12
@@ -95,7 +97,7 @@ def test_neighbourhoods_match_dense_algebra(dense, name):
     additions = Additions(criterion, [0])
     additions.add(3)
     additions.add(6)
-    exchanged = swaps(criterion, chosen, criterion.value(chosen))
+    exchanged = swaps(criterion, chosen)
     for new in (1, 2, 4, 7):
         assert additions.values()[new] == pytest.approx(dense.value(name, [*chosen, new]), rel=1e-7)
         if exchanged is not None:

@@ -32,6 +32,7 @@ class Proof:
         criterion: to minimise.
         rules: that the subsets obey.
         team: who share the nodes.
+        end: of the last stage.
         prune: False to try every subset.
         open_nodes: where an earlier search stopped.
         checkpoint: saves the search as it goes.
@@ -46,11 +47,12 @@ class Proof:
         criterion: Criterion,
         rules: Rules,
         team: Team,
+        end: Deadline,
         prune: bool = True,
         open_nodes: list[Node] | None = None,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        self._new_tree = partial(Tree, criterion, rules, prune=prune)
+        self._new_tree = partial(Tree, criterion, rules, deadline=end, prune=prune)
         self._team, self._checkpoint = team, checkpoint
         self._tree: Tree | None = None
         nodes = (
@@ -64,7 +66,7 @@ class Proof:
         self, best: Subset, deadline: Deadline, label: str | None = "proof"
     ) -> tuple[Subset, float]:
         """From an allowed subset, the best one found and a bound on all, by the `deadline`."""
-        tree = self._tree = self._tree or self._new_tree(best, deadline)
+        tree = self._tree = self._tree or self._new_tree(best)
         incumbent, allowed = tree.incumbent, min(max(deadline.left, 0), 1e9)
         incumbent.best, incumbent.deadline = best, deadline
         with bar(label, allowed, "s") as progress:

@@ -315,4 +315,22 @@ whole enumerate(whole count, whole room, whole first, whole smaller_too, const w
     return s.found;
 }
 
+/* The gain of each of `count` sets of `height` rows, from matrices of `size` rows in plain order. */
+void gains_of(whole count, whole height, const whole *rows, whole size, const double *K,
+              const double *N, double *gains) {
+    vec own_K[PACKED(TALLEST, 0)], own_N[PACKED(TALLEST, 0)];
+    for (whole start = 0; start < count; start += LANES) {
+        for (whole lane = 0; lane < LANES; lane++) {
+            const whole *set = rows + height * (start + lane < count ? start + lane : start);
+            for (whole a = 0, at = 0; a < height; a++)
+                for (whole b = 0; b <= a; b++, at++) {
+                    own_K[at][lane] = K[set[a] * size + set[b]] + (a == b);
+                    own_N[at][lane] = N ? N[set[a] * size + set[b]] : 0;
+                }
+        }
+        vec gain = panel_gain(own_K, N ? own_N : NULL, height);
+        for (whole lane = 0; lane < LANES && start + lane < count; lane++) gains[start + lane] = gain[lane];
+    }
+}
+
 whole lanes(void) { return LANES; }

@@ -7,6 +7,7 @@ import numpy as np
 from oed import native
 from oed.arrays import Array
 from oed.design.blocks import Layout
+from oed.design.subset.gram import Gram
 from oed.design.subset.outlook import Outlook
 from oed.design.subset.rules import Rules
 
@@ -78,6 +79,20 @@ def close_subsets(
     if not 0 <= found <= CAPACITY:
         return None
     return np.append(rest, -1)[subsets[:found]], values[:found]
+
+
+def values_of(gram: Gram, subsets: Array) -> Array:
+    """`gram.values(subsets)`, compiled."""
+    library, values = kernel(), np.full(len(subsets), gram.value)
+    if library is None or not 0 < subsets.shape[1] * gram.layout.tallest <= TALLEST:
+        return gram.values(subsets)
+    for which, rows in gram.layout.batches(subsets):
+        gains = np.empty(len(which))
+        for part, N in zip(gram.parts, gram.bearings, strict=True):
+            K = np.ascontiguousarray(part.excess)
+            library.gains_of(*rows.shape, np.ascontiguousarray(rows), len(K), K, N, gains)
+            values[which] -= part.sign * gains
+    return np.nan_to_num(values, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
 
 def _aligned(count: int, size: int) -> Array:

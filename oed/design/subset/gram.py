@@ -96,23 +96,25 @@ class Gram:
             parts.append(Part(rest_K, rest_F, sign))
         return Gram(float(value), tuple(parts), self.layout.take(rest), self.rounding)
 
+    @cached_property
+    def bearings(self) -> list[Array | None]:
+        """N = F F' of each part: how each two readings bear on the goal."""
+        return [None if part.F is None else part.F @ part.F.T for part in self.parts]
+
     def values(self, subsets: Array) -> Array:
         """The value with each of `subsets`, (B, k), added. Minus infinity marks a breakdown."""
         values = np.full(len(subsets), self.value)
-        for excess, F, sign in self.parts if subsets.shape[1] else ():
-            many = F is not None and subsets.size * subsets.shape[1] > len(self.layout) ** 2 / 4
-            N = F @ F.T if F is not None and many else None
-            for which, rows in self.layout.batches(subsets):
-                first, second = packed.triangle(rows.shape[1])
-                for part in chunks(len(which), len(first), max(2**16, 256 * len(first))):
-                    places = rows[part].T
-                    entries = places[first] * len(excess) + places[second]
-                    K, own = excess.take(entries) + packed.identity(len(places)), None
-                    if F is not None:
-                        own = (
-                            packed.products(*[F[rows[part]]] * 2) if N is None else N.take(entries)
-                        )
-                    values[which[part]] -= sign * packed.gains(K, own)
+        for which, rows in self.layout.batches(subsets) if subsets.shape[1] else ():
+            first, second = packed.triangle(rows.shape[1])
+            for some in chunks(
+                len(which), len(first), max(2**16, 256 * len(first) * (len(first) < 2000))
+            ):
+                entries = rows[some].T[first] * len(self.parts[0].excess) + rows[some].T[second]
+                for part, N in zip(self.parts, self.bearings, strict=True):
+                    K = part.excess.take(entries) + packed.identity(rows.shape[1])
+                    values[which[some]] -= part.sign * packed.gains(
+                        K, None if N is None else N.take(entries)
+                    )
         return np.nan_to_num(values, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def singles(self) -> Array:

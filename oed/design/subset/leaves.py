@@ -4,11 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from oed.arrays import Array
 from oed.design.criteria import Criterion
+from oed.design.effort import Deadline, in_time
 from oed.design.subset import enumeration
 from oed.design.subset.gram import Gram
 from oed.design.subset.incumbent import Incumbent
@@ -28,10 +30,10 @@ class Leaves:
         self.criterion: Criterion = incumbent.criterion
         self.compiled = False
 
-    def compile(self) -> None:
+    def compile(self, deadline: Deadline) -> None:
         """Use the compiled loop from now on, if it serves this problem and can be had."""
         suits = self.grams is not None and self.criterion.tallest <= enumeration.TALLEST
-        self.compiled = suits and enumeration.kernel() is not None
+        self.compiled = suits and in_time(enumeration.kernel, deadline)
 
     def _sizes(self, room: int) -> range:
         return range(room if self.rules.fills_budget else 1, room + 1)
@@ -52,7 +54,9 @@ class Leaves:
         criterion, rank = self.criterion, self.criterion.rank
         height = criterion.readings / len(criterion)
         if self.compiled:
-            each = (2e-9 + 5e-10 * height**3) * (1 + 5 * criterion.failures)
+            each = 2e-9 + 5e-10 * height**3
+            if criterion.failures:  # the loop counts only losses among those taken, so many pass it
+                each = 4 * each + (2e-7 + 3e-10 * ((room + taken) * height) ** 3) / 3**taken
         elif self.grams is not None:
             each = (1e-7 + 1e-9 * (room * height) ** 3) * (1 + 3 * criterion.failures)
         else:
@@ -120,12 +124,19 @@ class Leaves:
         close = close[self.rules.allow(node.chosen, additions[close])]
         chosen = np.tile(np.array(node.chosen, dtype=int), (len(close), 1))
         subsets = np.hstack([chosen, additions[close]])
+        if self.criterion.failures and self.grams:  # the likeliest losses to rule one out go first
+            subsets = np.take_along_axis(subsets, np.argsort(self._alone[subsets], axis=1), axis=1)
         return self.incumbent.offer_many(
             subsets, bounds[close], self._screen if self.grams else None
         )
 
+    @cached_property
+    def _alone(self) -> Array:
+        return self.criterion.combine(np.array([gram.singles() for gram in self.grams or ()]))
+
     def _screen(self, subsets: Array) -> Array:
-        return np.array([gram.values(subsets) for gram in self.grams or ()])
+        values = enumeration.values_of if self.compiled else Gram.values
+        return np.array([values(gram, subsets) for gram in self.grams or ()])
 
 
 def _combinations(size: int, count: int) -> Iterator[Array]:

@@ -97,6 +97,15 @@ def _innovations(term: Term, chosen: Sequence[int]) -> Term:
     return replace(term, rows=rows, noise=None)
 
 
+def _worst_losses(criterion: Criterion, chosen: Sequence[int]) -> Array:
+    losses = criterion.losses(len(chosen))
+    if len(losses) <= LOSSES_IN_VIEW:
+        return losses
+    return losses[
+        np.argsort(-criterion.combine(criterion.without(chosen, losses)))[:LOSSES_IN_VIEW]
+    ]
+
+
 class Additions:
     """The value after adding each candidate to `chosen`, kept up to date as that grows.
 
@@ -109,11 +118,7 @@ class Additions:
 
     def _start(self) -> None:
         criterion, self._cases = self.criterion, []
-        losses = criterion.losses(len(self.chosen))
-        if len(losses) > LOSSES_IN_VIEW:
-            after = criterion.combine(criterion.without(self.chosen, losses))
-            losses = losses[np.argsort(-after)[:LOSSES_IN_VIEW]]
-        for lost in losses:
+        for lost in _worst_losses(criterion, self.chosen):
             left = np.delete(np.array(self.chosen, dtype=int), lost).tolist()
             pairs = zip(criterion.terms, criterion.roots(left), strict=True)
             self._cases.append([_TermAdditions(_innovations(t, left), root) for t, root in pairs])
@@ -138,23 +143,42 @@ class Additions:
         return self._worst([self.criterion.total(t.values() for t in case) for case in self._cases])
 
 
-def swaps(criterion: Criterion, chosen: Sequence[int], value: float) -> Array | None:
+def swaps(criterion: Criterion, chosen: Sequence[int]) -> Array | None:
     """(k, n): the value after each of `chosen` gives way to each candidate.
 
-    None where the update formulas do not hold or have lost their accuracy.
+    Under failures it counts only some of the losses. It is None where the update formulas do not
+    hold or have lost their accuracy.
     """
-    if criterion.is_correlated or criterion.failures or criterion.tallest > TALLEST_FOR_SWAPS:
+    if criterion.is_correlated or criterion.tallest > TALLEST_FOR_SWAPS:
         return None
+    sensors, places = np.array(chosen), np.arange(len(chosen))
+    worst = np.full((len(criterion.constants), len(chosen), len(criterion)), -np.inf)
+    losses = [lost for lost in _worst_losses(criterion, chosen) if 0 < len(lost) < len(chosen)]
+    for lost in [places[:0], *losses]:
+        left = np.delete(places, lost)
+        values = _intact_swaps(criterion.intact, sensors[left].tolist())
+        if values is None:
+            return None
+        worst[:, left] = np.maximum(worst[:, left], values)
+    if criterion.failures:  # the newcomer may be among those lost
+        for place in places:
+            others = np.delete(sensors, place)
+            losses_left = criterion.ways_to_lose(len(others), criterion.failures - 1)
+            worst[:, place] = np.maximum(
+                worst[:, place], criterion.without(others, losses_left).max(axis=1)[:, None]
+            )
+    return criterion.combine(worst)
+
+
+def _intact_swaps(criterion: Criterion, chosen: list[int]) -> Array | None:
     try:
-        by_term = (_term_swaps(term, list(chosen)) for term in criterion.terms)
-        values = criterion.combine(criterion.total(by_term))
+        values = criterion.total(_term_swaps(term, chosen) for term in criterion.terms)
     except np.linalg.LinAlgError:
         return None
-    unchanged = values[np.arange(len(chosen)), list(chosen)]
-    slack = 1e-8 * (abs(value) + (criterion.name == "D"))
-    return (
-        values if np.abs(unchanged - value).max() <= slack and np.isfinite(values).all() else None
-    )
+    # Swapping a sensor for itself changes nothing, which tests the formulas.
+    unchanged, true = values[:, np.arange(len(chosen)), chosen], criterion.values(chosen)[:, None]
+    accurate = (np.abs(unchanged - true) <= 1e-8 * (np.abs(true) + (criterion.name == "D"))).all()
+    return values if accurate and np.isfinite(values).all() else None
 
 
 def _term_swaps(term: Term, chosen: list[int]) -> Array:

@@ -93,7 +93,7 @@ def thrifts(rules: Rules) -> tuple[float, ...]:
 
 def _swap_values(criterion: Criterion, rules: Rules, subset: Subset, deadline: Deadline) -> Array:
     chosen = subset.sensors
-    values = swaps(criterion, chosen, subset.value)
+    values = swaps(criterion, chosen)
     if values is None:
         values = np.full((len(chosen), len(criterion)), np.inf)
         for j in range(len(chosen)):

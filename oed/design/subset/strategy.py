@@ -27,6 +27,7 @@ from oed.design.subset.worth import worth
 from oed.progress import log
 
 QUICK_TO_ENUMERATE = 100_000
+SMALLER_BUDGETS = 5.0  # seconds for their designs, or a fifth of the search if that is more
 FEW_CANDIDATES = 200  # for which a proof is tried, however many readings they have
 
 
@@ -55,11 +56,15 @@ class Search:
 
     def run(self, method: str, deadline: Deadline) -> Design:
         """The best design that `method` finds, with a bound and the worth of its sensors."""
+        began = time.monotonic()
         found = self._search(method, np.flatnonzero(self.rules.usable), deadline)
         if not Scenarios.of(self.model).has_prior:
             found = self._under_a_wider_prior(found, method, deadline)
         criterion, best, order = found.criterion, found.best, found.greedy_order
-        spare_time = None if method == "greedy" else Deadline(deadline.end - found.finishing)
+        aside = Deadline.after(max(SMALLER_BUDGETS, 0.2 * (time.monotonic() - began)))
+        spare_time = (
+            None if method == "greedy" else min(Deadline(deadline.end - found.finishing), aside)
+        )
         details = worth(self.model, criterion, self.rules, best, order, spare_time)
         details["greedy_value"] = defined(self.model, criterion.value(order), order, self.failures)
         design = describe(self.model, criterion, best.sensors, None, found.method, **details)
@@ -96,7 +101,9 @@ class Search:
             root = [Node.root(rules, bound, best.sensors)] if team.rank == 0 else []
             checkpoint.save(best.sensors, root, now=True)
         else:
-            proof = Proof(criterion, rules, team, method != "enumerate", nodes, checkpoint)
+            proof = Proof(
+                criterion, rules, team, deadline, method != "enumerate", nodes, checkpoint
+            )
             if method == "branch-and-bound" and nodes is None:
                 best = self._before_the_proof(
                     criterion, best, patience, deadline, checkpoint, proof

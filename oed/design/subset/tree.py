@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from oed.design.criteria import Criterion
-from oed.design.effort import Deadline
+from oed.design.effort import Deadline, in_time
 from oed.design.subset import relaxation
 from oed.design.subset.bounds import Bounds
 from oed.design.subset.incumbent import Incumbent, Subset, first_lowest
@@ -43,12 +43,12 @@ class Tree:
         root = Node.root(rules, criterion.floor, best.sensors)
         room = rules.room(root.chosen, root.spare)
         if room > 1 and self.leaves.seconds(root, room) > WORTH_COMPILING:
-            self.leaves.compile()
+            self.leaves.compile(deadline)
             if prune and self.leaves.seconds(root, room) > QUICK_AS_A_WHOLE:
                 self.relaxation = self._relaxation_if_best(root, room)
 
     def _relaxation_if_best(self, root: Node, room: int) -> Relaxation | None:
-        if not Relaxation.suits(self.criterion) or relaxation.kernel() is None:
+        if not Relaxation.suits(self.criterion) or not in_time(relaxation.kernel, self.deadline):
             return None
         threshold = self.incumbent.best.to_beat
         compiled = Relaxation.of(self.criterion, self.rules).tuned(root, threshold)
@@ -117,7 +117,11 @@ class Tree:
 
     def _dive(self, compiled: Relaxation, node: Node) -> list[Node]:
         began, leaves = time.monotonic(), self.leaves
-        few = QUICK * len(self.criterion.terms) / leaves.seconds_each(1) if leaves.compiled else 0.0
+        few = (
+            QUICK * len(self.criterion.terms) / leaves.seconds_each(2, self.rules.budget - 2)
+            if leaves.compiled
+            else 0.0
+        )
         nodes, small, visited = compiled.dive(
             node, self.incumbent.best.to_beat, self._nodes_per_dive, few
         )

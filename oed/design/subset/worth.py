@@ -92,5 +92,6 @@ def _contributions(
 
 def _search(criterion: Criterion, rules: Rules, start: Subset, deadline: Deadline) -> Subset:
     if subset_count(rules) <= 100_000 and len(criterion) <= POOL:
-        return Proof(criterion, rules, Alone()).run(start, deadline, None)[0]
-    return multistart(criterion, rules, start, deadline, patience=2 * (len(criterion) <= POOL))
+        return Proof(criterion, rules, Alone(), deadline).run(start, deadline, None)[0]
+    cheap = len(criterion) * len(criterion.terms) * rules.budget <= 3000 and not criterion.failures
+    return multistart(criterion, rules, start, deadline, patience=int(cheap))
