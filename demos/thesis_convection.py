@@ -3,8 +3,6 @@
 Where, and how carefully, should one measure to estimate a diffusivity and a drift?
 """
 
-from dataclasses import replace
-
 import numpy as np
 from drawing import Gallery, sized
 from thesis_plots import draw_design, draw_gain, draw_history, panels
@@ -33,7 +31,7 @@ total = 3e4
 even = [
     np.linalg.norm(nodes - p, axis=1).argmin() for p in [(0.25, 0.25), (0.25, 0.75), (0.75, 0.5)]
 ]
-stressed = replace(reduced, target=reduced.target.weighted([1, 1, 4], None))
+stressed = reduced.weighted([1, 1, 4])
 designs = {
     "optimal": oed.weigh(reduced, total_weight=total),
     "even": oed.evaluate(reduced, even, total / 3),

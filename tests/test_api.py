@@ -23,7 +23,8 @@ def public():
             for key, member in vars(base).items() if base.__module__.startswith("oed") else ():
                 function = getattr(member, "fget", None) or getattr(member, "func", None)
                 function = function or getattr(member, "__func__", member)
-                if not key.startswith("_") and inspect.isfunction(function):
+                inherits = not member.__doc__ and any(key in vars(b) for b in base.__mro__[1:])
+                if not key.startswith("_") and inspect.isfunction(function) and not inherits:
                     yield f"{name}.{key}", function
 
 

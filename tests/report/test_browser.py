@@ -5,12 +5,19 @@ import csv
 import json
 import os
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from commandline import run
 
 import oed
+from oed.candidates import Candidates
+from oed.geometry.cells import Cells, Nodes
+from oed.geometry.scene import Block, Scene
+from oed.report.content import Content
+from oed.report.page import report
+from oed.report.result import result_of
 
 HOSTILE = [
     "</script><script>window.hacked=1</script>",
@@ -125,6 +132,31 @@ def test_sites_without_places_tell_their_worth(browser, tmp_path):
         heading, worth = tip_of(browser, number).splitlines()
         assert heading == NAMES[number]
         assert float(worth.split()[-1][:-1]) == pytest.approx(gain, rel=6e-3)
+    assert_harmless(browser)
+
+
+@pytest.mark.parametrize(
+    "text", ["".join(HOSTILE), "\x00\x1b\u202e\ud800$^$" + "W" * 5000], ids=["markup", "long"]
+)
+def test_hostile_text_in_every_other_place(browser, text, tmp_path):
+    """As the name of an instrument, an unknown, a component of the goal, a key and a warning."""
+    forward, places = np.random.default_rng(0).standard_normal((2, 3)), [[0.2], [0.7]]
+    reduced = oed.ReducedModel.from_arrays(forward, prior_root=np.eye(3), noise_std=1, goal=forward)
+    one = Candidates.describe(2, 1.0, places, ["new", text], existing=[1])
+    reduced = replace(reduced, candidates=Candidates.join({text: one}))
+    design, ends = oed.select(reduced, 1), np.array([[0.0], [1.0]])
+    rod = Cells("interval", ends, np.array([[0, 1]]), ends)
+    blocks = Block(text, 0, 2, Nodes(rod, rod.connectivity, ends)), Block(text, 2, 1, knots=ends[0])
+    accuracy = {"trusted": False, "advice": [text]}
+    result = result_of(design, reduced, goal_names=[text] * 2, warnings=[text], accuracy=accuracy)
+    content = Content(
+        result, Scene(rod, None, blocks=blocks), {"mean": np.arange(3.0)},
+        {"files": [text], "tables": {text: {text: text}}}, model=reduced, design=design,
+    )  # fmt: skip
+    (tmp_path / "report.html").write_text(report(content), "utf-8")
+    browser.get((tmp_path / "report.html").as_uri())
+    assert browser.find_element("css selector", ".warning").text.endswith(text[-30:])
+    assert browser.execute_script("return document.body.scrollWidth <= innerWidth")
     assert_harmless(browser)
 
 
