@@ -24,7 +24,16 @@ BEST_KNOWN = {
 }
 
 
-SOLVER_SECONDS = 30
+SOLVER_SECONDS = 20
+# The criterion, candidates, unknowns, whether there is a prior, and the budget.
+SOLVER_CASES = (
+    ("A", 50, 5, False, 7),
+    ("D", 50, 5, False, 7),
+    ("D", 50, 12, True, 15),
+    ("A", 50, 12, True, 15),
+    ("A", 80, 8, False, 12),
+    ("D", 80, 8, False, 12),
+)
 
 
 def select(model, budget, **options):
@@ -176,19 +185,12 @@ def by_scip(forward, known, budget, name):
     return scip.getPrimalbound() + shift, scip.getDualbound() + shift, time.process_time() - began
 
 
-def solver():
+def solver(cases=SOLVER_CASES):
     """The same exact designs by `oed` and by SCIP."""
     if find_spec("pyscipopt") is None:
         return print("\nThe comparison with SCIP needs PySCIPOpt: pip install pyscipopt")
     rows = []
-    for name, candidates, unknowns, prior, budget in (
-        ("A", 50, 5, False, 7),
-        ("D", 50, 5, False, 7),
-        ("D", 50, 12, True, 15),
-        ("A", 50, 12, True, 15),
-        ("A", 80, 8, False, 12),
-        ("D", 80, 8, False, 12),
-    ):
+    for name, candidates, unknowns, prior, budget in cases:
         problem = regression(candidates, unknowns, prior, 1)
         design, seconds = select(model_of(*problem), budget, criterion=name)
         ours, theirs = (design.value, design.bound, seconds), by_scip(*problem, budget, name)

@@ -90,7 +90,7 @@ def clock(monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
     monkeypatch.setattr(Tree, "expand", ticking)
     monkeypatch.setattr("oed.design.subset.tree.DIVE", 0.0)
-    monkeypatch.setattr("oed.design.subset.strategy._patience", lambda rules: 0)
+    monkeypatch.setattr("oed.design.subset.strategy.multistart", lambda c, r, best, *a, **k: best)
     monkeypatch.setattr("oed.design.subset.worth._search", lambda c, r, start, d: start)
     return now
 
@@ -100,9 +100,9 @@ def test_a_search_that_is_cut_short_resumes_with_its_bound(tmp_path, clock, capl
     whole, designs = oed.select(model, 12, time_limit=1e6), []
     while not (designs and designs[-1].proven):
         began = clock[0]
-        designs.append(oed.select(model, 12, time_limit=60, checkpoint=path))
-        assert clock[0] - began <= 61
-        assert len(designs) < 60
+        designs.append(oed.select(model, 12, time_limit=25, checkpoint=path))
+        assert clock[0] - began <= 26
+        assert len(designs) < 30
     bounds = [design.bound for design in designs]
     assert len(bounds) > 2
     assert bounds == sorted(bounds)

@@ -69,6 +69,10 @@ class Proof:
         tree = self._tree = self._tree or self._new_tree(best)
         incumbent, allowed = tree.incumbent, min(max(deadline.left, 0), 1e9)
         incumbent.best, incumbent.deadline = best, deadline
+        for node in (node for node in self.heap if not node.weights.any()):
+            node.weights = np.clip(
+                tree.rules.counts(best.sensors) - tree.rules.counts(node.chosen), 0.0, node.spare
+            )
         with bar(label, allowed, "s") as progress:
             while True:
                 # Short spells keep every member of a team in work.

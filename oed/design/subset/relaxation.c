@@ -347,9 +347,19 @@ static double newton_step(Tree *t, const Node *node) {
     return slope;
 }
 
+/* Moves the weights half way to even ones. From nearly singular ones, Newton's method crawls. */
+static void spread_out(const Tree *t, Node *node) {
+    double left = t->total, capacity = 0;
+    EACH(i, t->n) left -= t->prices[i] * node->low[i], capacity += t->prices[i] * (node->high[i] - node->low[i]);
+    double share = left < capacity ? fmax(left, 0) / capacity : 1;
+    EACH(i, t->n) node->weight[i] = (node->weight[i] + node->low[i] + share * (node->high[i] - node->low[i])) / 2;
+}
+
 /* Improves the weights until the node is cut off or cannot be, or `precision` is reached. */
 static whole relax(Tree *t, Node *node, double precision, whole steps) {
     double value = evaluate(t, node->weight);
+    if (t->free && !(value - t->threshold < (t->is_A ? 10 * t->threshold : 5)))
+        spread_out(t, node), value = evaluate(t, node->weight);
     for (whole number = 0;; number++) {
         differentiate(t);
         bound_and_fix(t, node, 0);

@@ -27,7 +27,7 @@ from oed.design.subset.worth import worth
 from oed.progress import log
 
 QUICK_TO_ENUMERATE = 100_000
-SMALLER_BUDGETS = 5.0  # seconds for their designs, or a fifth of the search if that is more
+SMALLER_BUDGETS = 3.0  # seconds for their designs, or a fifth of the search if that is more
 FEW_CANDIDATES = 200  # for which a proof is tried, however many readings they have
 
 

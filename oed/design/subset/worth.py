@@ -13,8 +13,9 @@ from oed.design.result import defined
 from oed.design.scenarios import Model
 from oed.design.subset.branch import Proof, subset_count
 from oed.design.subset.incumbent import Subset, best_of
+from oed.design.subset.relaxation import Relaxation
 from oed.design.subset.rules import Rules
-from oed.design.subset.search import POOL, greedy, multistart
+from oed.design.subset.search import POOL, descend, greedy, multistart
 
 
 def worth(
@@ -43,7 +44,9 @@ def worth(
             for path, values in paths
         )
         found = [best if budget == rules.budget else best_of([*options, *found])]
-        if budget < rules.budget and deadline is not None and not deadline.passed:
+        hopeful = model.has_prior or budget * criterion.tallest >= criterion.rank
+        hopeful = hopeful or defined(model, 0.0, found[0].sensors) is not None
+        if budget < rules.budget and hopeful and deadline is not None and not deadline.passed:
             found = [
                 _search(criterion, replace(rules, budget=budget), found[0], deadline.share(0.5))
             ]
@@ -91,7 +94,11 @@ def _contributions(
 
 
 def _search(criterion: Criterion, rules: Rules, start: Subset, deadline: Deadline) -> Subset:
+    """A proof where that is likely to be quick, and else a few starts."""
     if subset_count(rules) <= 100_000 and len(criterion) <= POOL:
         return Proof(criterion, rules, Alone(), deadline).run(start, deadline, None)[0]
+    if Relaxation.suits(criterion) and not criterion.failures:
+        start, brief = descend(criterion, rules, start.sensors, deadline), deadline.share(0.4)
+        return Proof(criterion, rules, Alone(), brief).run(start, brief, None)[0]
     cheap = len(criterion) * len(criterion.terms) * rules.budget <= 3000 and not criterion.failures
     return multistart(criterion, rules, start, deadline, patience=int(cheap))
