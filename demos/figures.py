@@ -1,4 +1,4 @@
-"""Run the papers' demos, and renew the pictures that the manual shows of them.
+"""Run the demos, and renew the pictures that the manual shows of them.
 
 With names, such as `python demos/figures.py goode`, it runs those demos alone.
 """
@@ -27,6 +27,11 @@ SHOWN = {
     "thesis_convergence": {"figure-4.9": "thesis-convergence"},
     "thesis_source": {"figure-5.3": "thesis-source"},
     "thesis_diffusion": {"figure-5.9": "thesis-well"},
+    "rehearsal": {
+        name + part: name + part
+        for name in ("monitoring", "structure", "waves")
+        for part in ("", "-design")
+    },
     "tomography": {
         name: f"tomography-{name}"
         for name in (

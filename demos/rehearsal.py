@@ -70,8 +70,23 @@ def summary(errors):
     return predicted, actual, errors[:, 1].std() / np.sqrt(len(errors)) / (2 * actual)
 
 
+def layout(name):
+    """The map of the design, for the problem file as it stands."""
+    overrides = sized([], [*DEMOS[name][1], "design.time_limit=1"])
+    options = {"out": None, "report": False, "verify": False}
+    figure = oed.run(Path(__file__).parent / name, overrides, **options).plot()
+    axes, *others = figure.axes
+    for other in others:
+        other.remove()
+    axes.set_subplotspec(figure.add_gridspec()[0])
+    width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
+    figure.set_size_inches(PAGE_WIDTH * 0.8, 1.1 + PAGE_WIDTH * 0.7 * height / width)
+    return figure
+
+
 gallery = Gallery("rehearsal")
 for name in [word for word in sys.argv[1:] if word in DEMOS] or DEMOS:
+    gallery.figure(f"{name}-design", layout(name))
     design, found = rehearse(name, *DEMOS[name])
     rows = [[way, *summary(errors)] for way, errors in found.items()]
     header = ["sensors", "predicted error", "actual error", "its standard error"]

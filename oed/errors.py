@@ -26,7 +26,8 @@ def at(place: object, within: object = None) -> Iterator[None]:
         yield
     except InputError as error:
         said = str(error).removeprefix(f"{within}: ").removeprefix(f"{place}: ")
-        raise InputError(f"{place}: {said}") from None
+        is_named = said.partition(" ")[0].rstrip(":").endswith(f".{place}")  # by its whole key
+        raise InputError(said if is_named else f"{place}: {said}") from None
 
 
 def brief(value: object, width: int = 60) -> str:

@@ -263,7 +263,7 @@ def test_the_cures_that_are_named_work():
     assert smooth["prior_value"] == pytest.approx(1.04e-4, rel=1e-3)
     cure = designed(FAULTS / "thin-domain").warnings[0].partition("covariance = ")[2]
     kernel = designed(
-        FAULTS / "thin-domain", f'prior={{kind="kernel", covariance={cure}}}', "mesh.cells=[100, 1]"
+        FAULTS / "thin-domain", f'prior={{kind="kernel", covariance={cure}}}', "mesh.cells=[100, 2]"
     )
     assert kernel["goal_prior_std"] == pytest.approx([1, 1])
     assert np.sqrt(1 - kernel["goal_std"][1] ** 2) == pytest.approx(0.80, abs=0.005)

@@ -245,5 +245,5 @@ def test_a_slip_is_named_before_any_solve(site, change, message):
     before = Solver.count
     with pytest.raises(oed.InputError, match=message) as refusal:
         designed(site.path, change)
-    assert str(refusal.value).count("problem.toml") == 1
+    assert str(refusal.value).count(site.path.name) == 1
     assert Solver.count == before
