@@ -89,8 +89,8 @@ class _Stream:
         if keyword == "field":
             found = {}
             for _ in range(int(words[1])):
-                name, width, count, written = self.words()
-                found[unquote(name)] = self.array(int(width) * int(count), written)
+                name, components, tuples, written = self.words()
+                found[unquote(name)] = self.array(int(components) * int(tuples), written)
             return found
         if keyword in ("color_scalars", "lookup_table"):
             count = int(words[1]) * (rows if keyword == "color_scalars" else 4)
@@ -135,7 +135,7 @@ def read(path: Path) -> Contents:
     contents, count = Contents(points, []), sum(map(len, sizes))
     on_cells = {name: values.reshape(count, -1) for name, values in data["cell_data"].items()}
     if count:
-        listed = (np.concatenate(parts) for parts in (nodes, sizes, codes))
+        listed = np.concatenate(nodes), np.concatenate(sizes), np.concatenate(codes)
         origins = add_cells(contents, *listed, tags=on_cells)
         for name, values in on_cells.items():
             contents.add_values(name, values[origins], on_cells=True)
