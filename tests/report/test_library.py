@@ -74,3 +74,26 @@ def test_a_design_of_another_model_is_refused(tmp_path):
         oed.write_report(model(names=list("abcdefghi")), design, tmp_path / "report.html")
     with pytest.raises(oed.InputError, match="then a design"):
         oed.write_report(design, model(), tmp_path / "report.html")
+
+
+def test_a_model_shows_what_each_candidate_is_worth_alone():
+    reduced, rows = model(2), FORWARD / 0.5
+    alone = [np.trace(np.linalg.inv(np.eye(4) + np.outer(row, row))) for row in rows]
+    assert reduced.table()["alone"] == pytest.approx(alone)
+    assert "<th>alone</th>" in reduced._repr_html_()
+    figure = reduced.plot()
+    spectrum = next(axes for axes in figure.axes if axes.lines).lines[0].get_ydata()
+    assert spectrum == pytest.approx(np.linalg.svd(rows, compute_uv=False))
+    pyplot.close(figure)
+
+
+def test_a_posterior_draws_its_field_on_the_mesh():
+    import problems
+
+    problem = problems.problem_of(problems.source)
+    posterior = oed.infer(problem, oed.simulate(problem))
+    assert posterior.table()["mean"] == pytest.approx(posterior.goal_mean)
+    assert "chi-square" in posterior._repr_html_()
+    figure = posterior.plot()
+    np.testing.assert_allclose(figure.axes[0].collections[0].get_array(), posterior.mean)
+    pyplot.close(figure)
