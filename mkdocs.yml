@@ -53,6 +53,10 @@ nav:
       - trust.md
       - inference.md
       - clusters.md
+  - Real problems:
+      - monitoring.md
+      - structure.md
+      - waves.md
   - Python:
       - python.md
       - api.md

@@ -79,8 +79,9 @@ def layout(name):
     for other in others:
         other.remove()
     axes.set_subplotspec(figure.add_gridspec()[0])
-    width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
-    figure.set_size_inches(PAGE_WIDTH * 0.8, 1.1 + PAGE_WIDTH * 0.7 * height / width)
+    aspect = np.ptp(axes.get_xlim()) / np.ptp(axes.get_ylim())
+    width = min(PAGE_WIDTH, 3.8 * aspect)
+    figure.set_size_inches(width, 1.1 + 0.875 * width / aspect)
     return figure
 
 

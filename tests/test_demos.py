@@ -1,4 +1,4 @@
-"""The small form of each paper's demo gives a known number, and its figures fit the page."""
+"""The small form of each demo gives a known number, and its figures fit the page."""
 
 import logging
 import runpy
@@ -9,6 +9,7 @@ import pytest
 from commandline import ROOT
 
 import figures
+import oed
 
 
 @pytest.fixture
@@ -65,3 +66,32 @@ def test_tomography(tables):
         adaptive, _, random = tables[dynamics]
         assert adaptive[1] > 0.6 > random[1]  # the share of rays that cross the tracer
         assert adaptive[5] < adaptive[3] < 1  # the last errors, by total variation and linear
+
+
+def test_rehearsal(tables):
+    _, (_, predicted, actual, error) = tables["waves"]
+    assert actual == pytest.approx(predicted, abs=3 * error)
+    for name in ("monitoring", "structure"):
+        (_, without, *_), (_, predicted, actual, _) = tables[name]
+        assert max(predicted, actual) < without / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "sensors", "value"),
+    [
+        (
+            "monitoring",
+            "piezometer:W22 piezometer:W24 sampler:W7 sampler:W21 sampler:W22",
+            1.6018e-3,
+        ),
+        (
+            "structure",
+            "gauge:P5 gauge:P6 gauge:P9 gauge:P16 gauge:P19 gauge:P20 deflection:P11",
+            8.4019e-4,
+        ),
+        ("waves", "31 32 33 34 35 36", 1.58525e-2),
+    ],
+)
+def test_the_designs_that_the_manual_shows(name, sensors, value):
+    found = oed.run(ROOT / "demos" / name, sensors=sensors.split(), out=None, report=False)
+    assert (found["value"], found.warnings) == (pytest.approx(value, rel=1e-4), [])

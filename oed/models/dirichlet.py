@@ -81,14 +81,29 @@ def _inner_lines(mesh: Any, condition: Condition) -> Entities:
     corners = entity_vertices(mesh, top)
     cell, corner = np.nonzero(holds[corners])
     vertex = corners[cell, corner]
-    inwards = 0.01 * (points[corners[cell]].mean(axis=1) - points[vertex])
-    beside = np.bincount(vertex, _holds(condition, points[vertex] + inwards), len(points)) > 0
+    edges = points[corners[cell]] - points[vertex, None]
+    inwards = 0.01 * edges.mean(axis=1)
+    # A line may run through a cell's centre too, but only a region holds in a second direction.
+    skew = np.exp(edges @ [0.7, 0.3, 0.5] / np.abs(edges).max(axis=(1, 2), initial=0)[:, None])
+    aslant = 0.01 * np.einsum("ck,ckd->cd", skew / skew.sum(axis=1, keepdims=True), edges)
+    within = _holds(condition, points[vertex] + inwards) & _holds(
+        condition, points[vertex] + aslant
+    )
+    beside = np.bincount(vertex, within, len(points)) > 0
     thin = holds & ~_shared(mesh, beside)
     found = _spanned(mesh, thin)
     if top > 1 and not _anywhere(mesh, len(found[1])):
         lone, reach = points[vertex[thin[vertex]]], np.linalg.norm(inwards[thin[vertex]], axis=1)
         axes = [np.outer(reach, axis) for axis in np.eye(3)[: mesh.geometry.dim]]
-        goes_on = [_holds(condition, lone + a) & _holds(condition, lone - a) for a in axes]
+        for other in np.unique(np.vstack(mesh.comm.allgather(lone)), axis=0)[:2]:
+            distance = np.linalg.norm(other - lone, axis=1)  # a slanted line leads to the others
+            axes.append((other - lone) * (reach / np.maximum(distance, reach))[:, None])
+        goes_on = [
+            _holds(condition, lone + a)
+            & _holds(condition, lone - a)
+            & (abs(a).sum(axis=1) > reach / 2)
+            for a in axes
+        ]
         if top == mesh.geometry.dim and _anywhere(mesh, goes_on):
             log.warning(
                 "a Dirichlet condition describes a line that no edges of the mesh follow, so only "

@@ -121,9 +121,12 @@ def layout(content: Content, sites: list[Site], stage: Stage, extent: Array, axe
         if site.name in stage.weights:
             spot = view.on_paper(site.position)
             near = (key for key in labels if np.linalg.norm(spot - key) < grain)
-            labels.setdefault(next(near, tuple(spot)), []).append(printable(site.name)[:24])
+            name = printable(site.name.removeprefix(f"{site.instrument}:"))  # its mark shows that
+            here = labels.setdefault(next(near, tuple(spot)), [])
+            here += [name[:24]] * (name[:24] not in here)
     for place, names in labels.items():
-        right = place[0] > np.dot(axes.get_xlim(), [0.3, 0.7])
+        room = 0.02 * (1 + max(map(len, names)))  # of the width, for the longest name
+        right = place[0] > np.dot(axes.get_xlim(), [room, 1 - room])
         axes.annotate(
             "\n".join(names[:3]) + ", ..." * (len(names) > 3), place, (-6 if right else 6, 7),
             ha="right" if right else "left",

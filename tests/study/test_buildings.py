@@ -55,3 +55,25 @@ def test_the_three_routes_agree():
             found = oed.value_and_gradient(other, weights, criterion)
             assert found[0] == pytest.approx(value, rel=1e-7)
             np.testing.assert_allclose(found[1], gradient, rtol=1e-5)
+
+
+WINDS = [
+    "scenarios.given={}",
+    'scenarios.reversed.coefficients.wind.wall=["0", "(x > 1 - 1e-9) - (x < 1e-9)"]',
+    'scenarios.across.coefficients.wind.wall=["(y < 1e-9) - (y > 1 - 1e-9)", "0"]',
+]
+
+
+@pytest.mark.parametrize(
+    ("settings", "sensors", "value"),
+    [
+        (["design.failures=1"], "s03 s06 s10 s12 s21", 0.4370725859),
+        (["design.failures=1", "goal.average=true"], "s02 s10 s12 s16 s17", 2.777260812e-4),
+        (WINDS, "s02 s10 s12 s16 s21", 0.2342805138),
+        ([*WINDS, "design.over=worst"], "s03 s06 s11 s12 s21", 0.2592203525),
+    ],
+)
+def test_the_reference_designs_for_failures_and_three_winds(settings, sensors, value, folder):
+    result = design(folder, settings)
+    assert (names(result), result["proven"]) == (sensors.split(), True)
+    assert result["value"] == pytest.approx(value, rel=1e-7)

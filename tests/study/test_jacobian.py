@@ -233,3 +233,18 @@ def test_damage_gives_a_model_or_a_message(tmp_path):
             with suppress(oed.InputError):
                 assert np.isfinite(model(tmp_path, jacobian, **tables).rows).all()
         (tmp_path / name).write_bytes(content)
+
+
+def test_readings_of_a_jacobian_give_the_posterior_of_its_forecast(tmp_path):
+    rows, values = np.array([[1.0, 2.0], [0.0, 1.0]]), np.array([0.3, -0.2])
+    (tmp_path / "case.csv").write_text("name,k,s\nup,1,2\ndown,0,1\nflux,1,-1\n")
+    (tmp_path / "read.csv").write_text("name,value\nup,0.3\ndown,-0.2\n")
+    (tmp_path / "problem.toml").write_text(
+        "model.jacobian = 'case.csv'\nprior.std = 1\nsensors.noise_std = 0.1\n"
+        "goal.forecasts = ['flux']\n"
+    )
+    found = oed.run_inference(tmp_path, tmp_path / "read.csv", out=tmp_path / "results")
+    covariance, flux = np.linalg.inv(np.eye(2) + rows.T @ rows / 0.01), np.array([1, -1])
+    assert found["goal_mean"] == pytest.approx([flux @ covariance @ rows.T @ values / 0.01])
+    assert found["goal_std"] == pytest.approx([np.sqrt(flux @ covariance @ flux)])
+    assert found["goal_names"] == ["flux"]

@@ -327,3 +327,18 @@ def test_a_point_source_is_exact(tmp_path):
 def test_a_point_source_without_meaning_is_refused(tmp_path, term, message):
     with pytest.raises(oed.InputError, match=message):
         designed(written(tmp_path, CONSTANT), f"model.residual=(u - m[0])*v*dx + {term}")
+
+
+def test_a_fixed_line_that_no_edges_follow_is_warned_of(tmp_path):
+    text = """
+    mesh = { box = [[0, 0], [1, 1]], cells = [4, 4] }
+    prior = { kind = "normal", std = 1 }
+    sensors = { grid = 2, noise_std = 0.1 }
+    design = { budget = 1 }
+    [model]
+    residual = "(dot(grad(u), grad(v)) + (u - m)*v) * dx"
+    dirichlet = [{ where = "abs(y - 0.5) < 1e-9", value = "0" }]
+    """
+    assert designed(path := written(tmp_path, text)).warnings == []
+    slanted = "model.dirichlet=[{where='abs(2*y - x - 0.5) < 1e-9', value='0'}]"
+    assert "no edges of the mesh follow" in designed(path, slanted).warnings[0]

@@ -247,3 +247,10 @@ def test_a_slip_is_named_before_any_solve(site, change, message):
         designed(site.path, change)
     assert str(refusal.value).count(site.path.name) == 1
     assert Solver.count == before
+
+
+@pytest.mark.parametrize("kind", ["monitoring", "structure", "waves"])
+def test_the_starting_files_run_as_they_stand(tmp_path, kind):
+    found = designed(oed.new_problem(tmp_path / kind, kind), "design.time_limit=1")
+    assert found["value"] < found["prior_value"] / 2
+    assert found.warnings == []

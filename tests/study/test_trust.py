@@ -192,3 +192,12 @@ def test_too_few_samples_are_refused_and_failed_draws_are_reported(tmp_path):
     )
     assert found["failed_draws"] == pytest.approx(128 * stats.norm.cdf(-1.25), abs=2)
     assert "could not be solved" in found.warnings[0]
+
+
+@pytest.mark.parametrize("kind", ["weights, total_weight=1", "positions, budget=1, time_limit=3"])
+def test_weights_and_positions_are_averaged_too(tmp_path, kind):
+    name, _, rest = kind.partition(",")
+    design = f"design={{kind='{name}',{rest}, criterion='D', nonlinear='averaged', samples=8}}"
+    found = designed(written(tmp_path, CUBIC), design, report=True)
+    assert found["bound"] <= found["value"] < found["prior_value"] - 6
+    assert found["value_error"] > 0
