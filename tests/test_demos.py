@@ -4,11 +4,11 @@ import logging
 import runpy
 
 import drawing
+import figures
 import numpy as np
 import pytest
 from commandline import ROOT
 
-import figures
 import oed
 
 
