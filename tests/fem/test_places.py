@@ -3,12 +3,10 @@
 import json
 from pathlib import Path
 
-import dolfinx
 import meshio
 import numpy as np
 import pytest
 from commandline import finish, start
-from dolfinx.io import XDMFFile
 from meshing import grid
 from problems import MPI, fem, mesh, ufl, unit_mesh
 
@@ -114,6 +112,8 @@ def test_the_side_plus_of_every_inner_facet_of_a_box():
 
 
 def write_large_files(folder):
+    from dolfinx.io import XDMFFile
+
     cube = unit_mesh(3)
     left = mesh.locate_entities_boundary(cube, 2, lambda x: x[0] < 1e-9)
     cells = np.arange(cube.topology.index_map(3).size_local, dtype=np.int32)
@@ -141,9 +141,8 @@ def test_slits_branches_sides_and_large_files_are_the_same_on_any_ranks(tmp_path
         tmp_path / "site.msh", grid("triangle", "triangle", count=4), {"ring": ring, "bend": bend}
     )
     write_large_files(tmp_path)
-    line = [str(tmp_path), str(int(not dolfinx.__version__.startswith(("0.9", "0.10"))))]
     script = [str(Path(__file__).with_name("on_ranks.py"))]
-    one, three = (json.loads(finish(start(line, ranks, script))[0]) for ranks in (1, 3))
+    one, three = (json.loads(finish(start([str(tmp_path)], ranks, script))[0]) for ranks in (1, 3))
     for found in (one, three):
         assert found["ring"] == pytest.approx([0, 0, 2 / 16])  # outwards
         assert found["bend"] == pytest.approx([0.5, 0, 0.25])  # to one side all along
