@@ -89,12 +89,6 @@ def new_problem(
     else:
         blanks = _for_a_site(path, mesh or outline, crs, sensors)
     template = Template(_STARTERS.joinpath(f"{kind}.toml").read_text("utf-8"))
-    given = any(source is not None for source in (mesh, outline, crs, sensors))
-    if given and jacobian is None and "mesh" not in template.get_identifiers():
-        raise InputError(
-            f"the starting file for {kind} has a site of its own; write it without your files, "
-            "and then edit its mesh and its sensors"
-        )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:
