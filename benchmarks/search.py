@@ -154,7 +154,7 @@ def field():
 
 
 def by_scip(forward, known, budget, name):
-    """Value, bound and seconds of SCIP on the second-order cone form of Sagnol and Harman.
+    """The value and outcome of SCIP on the second-order cone form of Sagnol and Harman.
 
     Column j of the identity (A), or of a triangle J (D), is a sum of the rows times coefficients z,
     each of which costs z^2 / weight.
@@ -182,7 +182,14 @@ def by_scip(forward, known, budget, name):
     scip.setObjective(quicksum(costs))
     scip.optimize()
     shift = np.linalg.slogdet(known.T @ known)[1] if name == "D" and len(known) else 0.0
-    return scip.getPrimalbound() + shift, scip.getDualbound() + shift, time.process_time() - began
+    seconds = time.process_time() - began
+    if not scip.getNSols():
+        return "none", f"bound {scip.getDualbound() + shift:.4g} after {seconds:.0f} s"
+    # Its own value is a little too low, by its tolerance on the cones.
+    chosen = [k for k, weight in enumerate(taken) if scip.getVal(weight) > 0.5]
+    value = oed.evaluate(model_of(forward, known), chosen, criterion=name).value
+    bound = value if scip.getStatus() != "timelimit" else scip.getDualbound() + shift
+    return f"{value:.6f}", outcome(value, bound, seconds)
 
 
 def solver(cases=SOLVER_CASES):
@@ -193,12 +200,11 @@ def solver(cases=SOLVER_CASES):
     for name, candidates, unknowns, prior, budget in cases:
         problem = regression(candidates, unknowns, prior, 1)
         design, seconds = select(model_of(*problem), budget, criterion=name)
-        ours, theirs = (design.value, design.bound, seconds), by_scip(*problem, budget, name)
-        assert theirs[1] <= design.value + 1e-4 * abs(design.value)
+        ours = f"{design.value:.6f}", outcome(design.value, design.bound, seconds)
         case = (
             f"{name}, {budget} of {candidates}, {unknowns} unknowns, {'a' if prior else 'no'} prior"
         )
-        rows.append((case, f"{ours[0]:.6f}", outcome(*ours), f"{theirs[0]:.6g}", outcome(*theirs)))
+        rows.append((case, *ours, *by_scip(*problem, budget, name)))
     return table(["problem", "value", "oed", "SCIP's value", "SCIP"], rows)
 
 

@@ -322,6 +322,7 @@ def _terms_of(
         if name == "D":
             goal.check_independent(goal.weighted(reduced.target)[0])
             constant = goal.log_det(goal.weighted(target)[0])
+    _check_range(term.rows.flat, target.Q)
     if name == "A":
         Q, unseen = goal.weighted(target)
         constant = target.unseen_trace + (0.0 if unseen is None else float(np.trace(unseen)))
@@ -337,6 +338,16 @@ def _terms_of(
         terms.append(term)
         constant += shift + rest
     return terms, constant
+
+
+def _check_range(rows: Array, Q: Array) -> None:
+    """Squares and their products must neither overflow nor vanish."""
+    largest = np.abs(Q).max(initial=0)
+    if not np.vdot(rows, rows) < 1e120 or not largest < 1e75 or 0 < largest < 1e-75:
+        raise InputError(
+            "the readings beside their noise, or the goal, are too large or too small to compute "
+            "with; choose other units, or check noise_std and the prior"
+        )
 
 
 def _log_determinants(term: Term, past: Array, hidden: Array | None) -> list[tuple[Term, Array]]:

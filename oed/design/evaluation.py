@@ -11,7 +11,7 @@ from oed.candidates.sensors import Sensors
 from oed.design.criteria import WEIGHTS_NEED_INDEPENDENCE, Criterion
 from oed.design.effort import Deadline
 from oed.design.reduced import ReducedModel
-from oed.design.result import Design, describe
+from oed.design.result import Design, describe, true_values
 from oed.design.scenarios import Model, Scenarios
 from oed.design.subset.rules import Rules
 from oed.design.subset.search import greedy
@@ -114,11 +114,16 @@ def value_and_gradient(
         over: "mean" or "worst", of the scenarios' values.
 
     Returns:
-        The value, and the gradient of shape (n,).
+        The value, and the gradient of shape (n,). With no prior the value is infinite where the
+        goal is not determined, and the gradient then only points towards weights where it is.
     """
     amounts = _weights(weights, len(model.candidates))
     if isinstance(model, ReducedModel | Scenarios):
-        return Criterion.of(model, criterion, over).value_and_gradient(amounts)
+        function, support = Criterion.of(model, criterion, over), np.flatnonzero(amounts)
+        value, gradient = function.value_and_gradient(amounts)
+        if not model.has_prior:
+            value = float(function.combine(true_values(model, function, support, amounts[support])))
+        return value, gradient
     return model.value_and_gradient(amounts, criterion)
 
 

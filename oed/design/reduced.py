@@ -393,19 +393,34 @@ class ReducedModel:
         """(r,), the mean of z given the past readings."""
         if self.past is None or self.past_misfit is None:
             return np.zeros(self.rank)
-        if not self.has_prior:
-            sizes = np.linalg.norm(self.past, axis=0)
-            sizes[sizes == 0] = 1.0
-            return np.linalg.lstsq(self.past / sizes, self.past_misfit)[0] / sizes
-        left, values, right = np.linalg.svd(self.past, full_matrices=False)
-        return right.T @ (values / (1 + values**2) * (left.T @ self.past_misfit))
+        rows, misfit = self.past, self.past_misfit
+        if self.has_prior and (self.rank > 1000 or np.abs(rows).max(initial=0) < 1e5):
+            left, values, right = np.linalg.svd(rows, full_matrices=False)
+            return right.T @ (values / (1 + values**2) * (left.T @ misfit))
+        if self.has_prior:
+            rows, misfit = np.vstack([rows, np.eye(self.rank)]), np.pad(misfit, (0, self.rank))
+        sizes = np.linalg.norm(rows, axis=0)  # so that the units of z do not matter
+        sizes[sizes == 0] = 1.0
+        if self.has_prior:
+            order = np.argsort(-np.abs(rows).max(axis=1, initial=0))
+            basis, triangle = np.linalg.qr(rows[order] / sizes)
+            return np.linalg.solve(triangle, basis.T @ misfit[order]) / sizes
+        return np.linalg.lstsq(rows / sizes, misfit, rcond=1e-14)[0] / sizes
 
     def goal_mean(self) -> Array | None:
-        """(q,), the goal's mean given the past readings; None if the goal is a field."""
+        """(q,), the goal's mean given the past readings; None if the goal is a field.
+
+        With no prior, a component that those readings do not determine is NaN.
+        """
         mean = self.target.mean
         if mean is None or not self.affine:  # then the mean was taken at the MAP point
             return mean
-        return mean + self.target.Q @ self.estimate()
+        mean = mean + self.target.Q @ self.estimate()
+        if not self.has_prior and self.past is not None:
+            from oed.design.no_prior import LeastSquares
+
+            mean[np.isnan(LeastSquares(self.past).of(self.target.Q)).any(axis=1)] = np.nan
+        return mean
 
 
 def display() -> Any:

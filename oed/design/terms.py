@@ -53,12 +53,16 @@ class Root:
     def __init__(self, rows: Array, triangular: bool = False) -> None:
         count, size = rows.shape
         self._dense: Array | None = None
-        few = 2 * count < size and not triangular and (size > 1000 or not is_strong(rows))
-        if few or size == 0:
+        few, strength = (
+            2 * count < size and (size > 1000 or not is_strong(rows)),
+            np.vdot(rows, rows),
+        )
+        # Beside the prior's I, a factorisation would round very weak readings away.
+        if size == 0 or ((few or strength < 1e-4) and not triangular):
             _, values, self._directions = np.linalg.svd(rows, full_matrices=False)
             self._shrink = 1 - 1 / np.sqrt(1 + values**2)
             self.log_det = -float(np.log1p(values**2).sum())
-        elif size > 64 and np.vdot(rows, rows) < 1e5:  # squaring then costs no digit that matters
+        elif size > 64 and strength < 1e5:  # squaring then costs no digit that matters
             from scipy.linalg.lapack import dtrtri
 
             triangle = np.linalg.cholesky(np.eye(size) + rows.T @ rows).T

@@ -14,6 +14,7 @@ from oed.design.reduced import ReducedModel
 from oed.errors import InputError
 
 SHORT_RECORD = 8  # so few rows are not worth compressing
+ONE_BY_ONE = 500  # more records than this are compressed together, which is quicker
 # Rows are dropped if together they are this small, beside the prior and beside the other rows.
 # The information that is lost is of the order of the square.
 NEGLIGIBLE, NEGLIGIBLE_SHARE = 1e-7, 1e-9
@@ -221,12 +222,17 @@ def _with_existing(
 def _each_compressed(rows: Blocks, truncate: bool) -> Blocks:
     if rows.layout.tallest <= min(SHORT_RECORD, max(rows.width, 1)):
         return rows
-    starts, heights = rows.layout.starts, rows.layout.heights
-    blocks = [
-        _compressed(rows.flat[start : start + height], truncate)
-        for start, height in zip(starts, heights, strict=True)
-    ]
-    return Blocks(np.vstack(blocks), Layout(np.array([len(block) for block in blocks])))
+    parts, members = list[Blocks](), []
+    for which, blocks in rows.groups():
+        members.append(which)
+        if blocks.shape[1] > SHORT_RECORD and len(which) <= ONE_BY_ONE:
+            short = [_compressed(block, truncate) for block in blocks]
+            parts.append(Blocks(np.vstack(short), Layout(np.array(list(map(len, short))))))
+        else:
+            blocks = _compressed_alike(blocks, truncate)
+            tall = blocks.shape[1] > rows.width > 0
+            parts.append(Blocks.even(np.linalg.qr(blocks, mode="r") if tall else blocks))
+    return parts[0] if len(parts) == 1 else _joined([(part, None) for part in parts], members)[0]
 
 
 def _compressed_alike(blocks: Array, truncate: bool) -> Array:
@@ -241,7 +247,7 @@ def _compressed_alike(blocks: Array, truncate: bool) -> Array:
 def _compressed(block: Array, truncate: bool) -> Array:
     """Fewer rows B with the same B'B. Only with a prior is there a scale on which to `truncate`."""
     height, width = block.shape
-    if truncate and min(height, width) > SHORT_RECORD:
+    if truncate and min(height, width) > SHORT_RECORD and block.any():
         allowed = min(NEGLIGIBLE, NEGLIGIBLE_SHARE * np.linalg.norm(block))
         if (basis := _leading_basis(block, allowed)) is not None:
             return basis.T @ block

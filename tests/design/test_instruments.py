@@ -2,6 +2,7 @@
 
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -152,3 +153,24 @@ def test_a_model_is_saved_and_loaded_whole(tmp_path):
     (tmp_path / "cut.h5").write_bytes((tmp_path / "model.h5").read_bytes()[:2000])
     with pytest.raises(oed.InputError, match="damaged"):
         oed.ReducedModel.load(tmp_path / "cut.h5")
+
+
+def test_the_model_of_a_run_of_the_first_release_opens():
+    model = oed.ReducedModel.load(Path(__file__).parents[1] / "format-1.h5")
+    rows, Q = model.rows / model.schedule.noise_std(model.candidates)[:, None], model.target.Q
+    gain = np.trace(
+        Q @ (np.eye(model.rank) - np.linalg.inv(np.eye(model.rank) + rows.T @ rows)) @ Q.T
+    )
+    design = oed.evaluate(model, model.candidates.names)
+    assert design.prior_value - design.value == pytest.approx(gain)
+
+
+def test_very_many_records_are_compressed_together():
+    rng, shapes = np.random.default_rng(0), np.vander(np.linspace(0, 1, 12), 3)
+    forward = shapes @ rng.standard_normal((600, 3, 10))
+    model = oed.ReducedModel.from_arrays(forward, noise_std=1, prior_root=np.eye(10))
+    read = forward[[5, 77]].reshape(24, 10)
+    assert Criterion.of(model, "A").tallest == 3
+    assert oed.evaluate(model, [5, 77]).value == pytest.approx(
+        np.trace(np.linalg.inv(np.eye(10) + read.T @ read))
+    )

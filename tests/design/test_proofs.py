@@ -108,6 +108,7 @@ def test_a_search_that_is_cut_short_resumes_with_its_bound(tmp_path, clock, capl
     assert bounds == sorted(bounds)
     assert bounds[0] < bounds[1] <= whole.value
     assert designs[-1].names == whole.names
+    assert oed.select(model, 12, time_limit=0.5, checkpoint=path).proven
     assert not caplog.records
 
 

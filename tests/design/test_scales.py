@@ -229,6 +229,8 @@ def test_weights_under_a_vague_prior_are_those_with_none(caplog):
         ({"prior_covariance": np.zeros((2, 2))}, "nothing to learn"),
         ({"prior_covariance": [[1, 2], [2, 1]]}, "positive semi-definite"),
         ({"prior_covariance": [[1e-20, 1e-21], [1e-21, 0]]}, "positive semi-definite"),
+        ({"goal": [[1e-200, 0]]}, "too large or too small"),
+        ({"noise_std": 1e-200}, "too large or too small"),
         ({"goal": [[0, 0]]}, "no uncertainty"),
         ({"times": np.array(["2020-01-01"], dtype="datetime64[D]")}, "times holds dates"),
         ({"noise_correlation": 0.5}, "must be an oed.NoiseCorrelation"),
@@ -245,3 +247,23 @@ def test_slips_are_named(changes, message):
             ),
             1,
         )
+
+
+def test_with_no_prior_what_is_undetermined_is_no_number():
+    model = build([[1.0, 1, 0], [0, 0, 2]], noise_std=1.0)
+    after = model.given(oed.Readings([1.0, 4.0], [0, 1]))
+    assert after.goal_mean() == pytest.approx([np.nan, np.nan, 2], nan_ok=True)
+    assert oed.value_and_gradient(model, [1, 1])[0] == np.inf
+
+
+def test_a_line_in_unix_time_is_estimated_under_a_wide_prior():
+    times = 1.7e9 + 60.0 * np.arange(11)
+    model = build(np.vander(times, 2), noise_std=0.01, prior_root=np.diag([1e5, 1e12]))
+    slope = model.given(oed.Readings(0.5 * (times - times[0]), range(11))).goal_mean()[0]
+    assert slope == pytest.approx(0.5, rel=1e-6)
+
+
+def test_very_weak_sensors_are_still_told_apart():
+    model = build([[1.0, 0], [0, 3], [2, 0], [1, 1]], noise_std=1e10, prior_root=np.eye(2))
+    design = oed.select(model, 2, criterion="D")
+    assert (design.names, design.value * 1e20) == (("2", "3"), pytest.approx(-13))

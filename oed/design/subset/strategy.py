@@ -104,7 +104,8 @@ class Search:
             proof = Proof(
                 criterion, rules, team, deadline, method != "enumerate", nodes, checkpoint
             )
-            if method == "branch-and-bound" and nodes is None:
+            if method == "branch-and-bound":
+                patience = patience if nodes is None else 1
                 best = self._before_the_proof(
                     criterion, best, patience, deadline, checkpoint, proof
                 )

@@ -116,28 +116,30 @@ class Tree:
         return int(rest[first_lowest(Additions(self.criterion, node.chosen).values()[rest])])
 
     def _dive(self, compiled: Relaxation, node: Node) -> list[Node]:
-        began, leaves = time.monotonic(), self.leaves
-        few = (
-            QUICK * len(self.criterion.terms) / leaves.seconds_each(2, self.rules.budget - 2)
-            if leaves.compiled
-            else 0.0
-        )
-        nodes, small, visited = compiled.dive(
-            node, self.incumbent.best.to_beat, self._nodes_per_dive, few
-        )
-        self._nodes_per_dive = int(
-            np.clip(visited * DIVE / (time.monotonic() - began + 1e-6), 2, 4 * self._nodes_per_dive)
-        )
-        self._nodes_per_dive = min(self._nodes_per_dive, 10_000)
-        for each in small:
-            room = self.rules.room(each.chosen, each.spare)
-            if self.is_cut(each.bound):
-                continue
-            if self.deadline.passed:
-                nodes.append(each)
-                continue
-            outlook = leaves.outlook(each, room) if room else None
-            costly = room > 1 and leaves.seconds(each, room) > QUICK_AS_A_WHOLE
-            if costly or not leaves.settle(each, room, outlook):
-                nodes += each.split(self.rules, self._most_needed(each, outlook))
-        return nodes
+        leaves, few = self.leaves, 0.0
+        if leaves.compiled or self.criterion.failures:
+            few = QUICK * len(self.criterion.terms) / leaves.seconds_each(2, self.rules.budget - 2)
+        began, threshold = time.monotonic(), self.incumbent.best.to_beat
+        nodes, small, visited = compiled.dive(node, threshold, self._nodes_per_dive, few)
+        fitting = visited * DIVE / (time.monotonic() - began + 1e-6)
+        self._nodes_per_dive = int(np.clip(fitting, 2, min(4 * self._nodes_per_dive, 10_000)))
+        singles = [each for each in small if not each.spare.any()]
+        for size in {len(each.chosen) for each in singles}:
+            alike = [each for each in singles if len(each.chosen) == size]
+            subsets = np.array([each.chosen for each in alike], dtype=int)
+            if not self.incumbent.offer_many(subsets, np.array([each.bound for each in alike])):
+                nodes += alike
+        return nodes + [
+            left for each in small if each.spare.any() for left in self._enumerate(each)
+        ]
+
+    def _enumerate(self, node: Node) -> list[Node]:
+        """What is left of a small node after trying to settle it."""
+        if self.is_cut(node.bound) or self.deadline.passed:
+            return [node]
+        room = self.rules.room(node.chosen, node.spare)
+        outlook = self.leaves.outlook(node, room) if room else None
+        costly = room > 1 and self.leaves.seconds(node, room) > QUICK_AS_A_WHOLE
+        if not costly and self.leaves.settle(node, room, outlook):
+            return []
+        return node.split(self.rules, self._most_needed(node, outlook))
