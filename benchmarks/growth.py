@@ -132,6 +132,6 @@ for name in CASES:
     rows.append((*row(name, small, large), *foreseen))
     if first and second:
         rows.append((*row(f"oed infer: {name}", first, second), "", ""))
-    print(name, large.result["seconds"], file=sys.stderr)
+    print(*rows[-1 - bool(first) :], sep="\n", file=sys.stderr)  # the table is minutes away
 header = ["axis, and its size", "seconds", "at ten times", "ratio", "GB", "ratio"]
 table([*header, "time foreseen / true", "memory foreseen / true"], rows)
