@@ -7,7 +7,7 @@
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd) && root=$here/../..
 problem=("$root/benchmarks/logger.toml" --no-verify --no-report)
-long=(--set 'mesh.cells=[96, 96]' --set 'sensors.grid=[16, 16]' --set design.method=greedy)
+long=(--set 'mesh.cells=[180, 180]' --set 'sensors.grid=[16, 16]' --set design.method=greedy)
 
 fail() { echo "cluster: $*" >&2; exit 1; }
 
