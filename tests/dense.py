@@ -238,7 +238,7 @@ def force_branching(patch, way):
     patch.setattr(tree, "QUICK", 3e-6 * (way == "compiled leaves"))
     patch.setattr(tree, "WORTH_COMPILING", np.inf if way.startswith("planes") else 0)
     patch.setattr(bounds, "PAYING", 0 if way.startswith("planes") else np.inf)
-    patch.setattr(bounds, "PAYING_SHARE", -np.inf)
+    patch.setattr(bounds.Bounds, "closes_much", lambda *_: way.startswith("planes"))
     patch.setattr(outlook, "GRAM_READINGS", 0 if way.endswith("without gram") else 1500)
     if way == "compiled leaves":
         patch.setattr(relaxation, "MOST_CANDIDATES", 0)

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -189,3 +190,11 @@ def test_l1_solves_the_relaxed_problem_and_keeps_the_largest_weights():
     slopes = oed.value_and_gradient(reduced, weights)[1] + 0.05
     assert weights == pytest.approx(np.clip(weights - slopes, 0, 1), abs=1e-5)
     assert set(design.indices) == set(np.argsort(-weights)[:3])
+
+
+def test_d_of_a_field_under_correlated_noise_is_screened_without_the_noise_itself():
+    dense = Dense.random(0, n=10, times=1, size=6, goal=0, noise=8.0, length=2.0)
+    reduced = dense.reduced()
+    field = replace(reduced, target=replace(reduced.target, kind="field", mean=None))
+    design = oed.select(field, 3, criterion="D")
+    assert (design.value, design.proven) == (pytest.approx(dense.best("D", budget=3)), True)

@@ -209,14 +209,30 @@ class Bounds:
             plane = self._plane(method, node, room, outlook, threshold, deadline.share(0.3))
             bound = -np.inf if plane is None else plane.bound(node, room)
             if method.pays is None:
-                before, after = (self._distance(each, threshold) for each in (quick, bound))
-                method.pays = not before - after < PAYING_SHARE * before
+                method.pays = self.closes_much(quick, bound, threshold)
             node.bound = max(node.bound, bound)
             if bound > quick:
                 best, quick = plane if method.pays else best, bound
         if best is None or node.bound >= threshold:
             return None
         return best.narrowed(self.rules, node, room, threshold)
+
+    def factorised(
+        self, node: Node, outlook: Outlook, threshold: float, deadline: Deadline
+    ) -> float:
+        """The factorisation bound of a node, if there is time for it."""
+        room, method = self.rules.room(node.chosen, node.spare), self._factorised
+        plane = (
+            self._plane(method, node, room, outlook, threshold, deadline)
+            if 3 * method.seconds < deadline.left
+            else None
+        )
+        return -np.inf if plane is None else plane.bound(node, room)
+
+    def closes_much(self, weaker: float, stronger: float, threshold: float) -> bool:
+        """Whether one bound closes enough of the gap that another leaves to be worth its time."""
+        before, after = self._distance(weaker, threshold), self._distance(stronger, threshold)
+        return before - after >= PAYING_SHARE * before
 
     def _plane(
         self,

@@ -85,7 +85,7 @@ class Proof:
                         incumbent.best.sensors, self.heap, now=self.finished or late
                     )
                 if self.finished or late:
-                    return incumbent.best, min(incumbent.best.to_beat, lowest)
+                    return incumbent.best, min(incumbent.best.to_beat, max(lowest, tree.floor))
                 progress.update(max(allowed - deadline.left, 0) - progress.n)
 
     def _work(self, tree: Tree, spell: Deadline) -> None:

@@ -39,6 +39,7 @@ class Tree:
         )
         self.bounds = Bounds(criterion, rules)
         self.relaxation: Relaxation | None = None
+        self.floor = -np.inf  # a bound on all subsets that the nodes do not carry
         self._nodes_per_dive = 10
         root = Node.root(rules, criterion.floor, best.sensors)
         room = rules.room(root.chosen, root.spare)
@@ -48,12 +49,21 @@ class Tree:
                 self.relaxation = self._relaxation_if_best(root, room)
 
     def _relaxation_if_best(self, root: Node, room: int) -> Relaxation | None:
+        """The compiled relaxation, unless another bound is enough better to be worth its time."""
         if not Relaxation.suits(self.criterion) or not in_time(relaxation.kernel, self.deadline):
             return None
-        threshold = self.incumbent.best.to_beat
+        threshold, outlook = self.incumbent.best.to_beat, self.leaves.outlook(root, room)
         compiled = Relaxation.of(self.criterion, self.rules).tuned(root, threshold)
-        by_rank = self._quick_bound(root, room, self.leaves.outlook(root, room))
-        return compiled if compiled.bound(root, threshold) >= by_rank else None
+        relaxed, by_rank = compiled.bound(root, threshold), self._quick_bound(root, room, outlook)
+        if relaxed < by_rank:
+            return None
+        if outlook is not None and self.rules.budget * self.criterion.tallest < self.criterion.rank:
+            self.floor = min(
+                self.bounds.factorised(root, outlook, threshold, self.deadline.share(0.1)),
+                threshold,
+            )
+        outdone = self.floor > relaxed and self.bounds.closes_much(relaxed, self.floor, threshold)
+        return None if outdone else compiled
 
     @property
     def deadline(self) -> Deadline:
