@@ -71,6 +71,7 @@ def _check(job: Job, request: Request) -> dict[str, Any]:
     from oed.reduction.smoothness import warn_of_kinks
     from oed.study.reduce.compute import prepare
 
+    earlier = job.solves()
     settings, (built, workers) = request.study.settings, prepare(job, request.study)
     problem, weights = built.problem, settings["goal"].get("weights")
     request.check(problem.candidates)
@@ -78,6 +79,7 @@ def _check(job: Job, request: Request) -> dict[str, Any]:
         if problem.prediction.count and isinstance(weights, list):
             one_each("goal.weights", weights, problem.prediction.count)
         built.settle()
+        setting_up = job.solves() - earlier
         found = diagnose(problem, workers)
         if problem.kinked:
             with (linearized := linearize(problem, None, None, workers)).solution:
@@ -97,7 +99,7 @@ def _check(job: Job, request: Request) -> dict[str, Any]:
         "linear": problem.affine,
         "groups": workers.groups.count,
         "peclet": problem.model.peclet_number(),
-        "estimate": found._asdict(),
+        "estimate": found._asdict() | {"solves": found.solves + setting_up},
     }
 
 
