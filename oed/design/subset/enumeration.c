@@ -30,17 +30,17 @@ typedef whole mask __attribute__((vector_size(8 * LANES), aligned(8)));
 
 /* What is left once the sensors of the levels above are taken. */
 typedef struct {
-    double *K, *N;         /* [part][row][column], up to the end of the row's own panel */
-    vec *own_K, *own_N;    /* [part][entry]: each candidate's own block, packed */
-    double *value;         /* [case] */
+    double *K, *N;      /* [part][row][column], up to the end of the row's own panel */
+    vec *own_K, *own_N; /* [part][entry]: each candidate's own block, packed */
+    double *value;      /* [case] */
     double money;
-    whole *free;           /* [instrument] */
-    uint8_t *open;         /* [candidate] */
+    whole *free;   /* [instrument] */
+    uint8_t *open; /* [candidate] */
 } Level;
 
 typedef struct {
     whole count, size, entries, parts, cases, instruments, room, smaller_too, worst, has_N;
-    const whole *heights, *first_row, *first_entry;  /* [panel] */
+    const whole *heights, *first_row, *first_entry; /* [panel] */
     const whole *part_case, *case_scenario, *original, *instrument;
     const double *signs, *probabilities, *costs;
     const uint8_t *clashing;
@@ -54,7 +54,7 @@ INLINE vec choose(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (ma
 INLINE vec larger(vec a, vec b) { return choose(b > a, b, a); }
 
 INLINE vec logarithm(vec x) {
-    mask exponent = ((mask)x - 0x3fe6a09e667f3bcd) >> 52;  /* leaves a factor near 1 */
+    mask exponent = ((mask)x - 0x3fe6a09e667f3bcd) >> 52; /* leaves a factor near 1 */
     vec factor = (vec)((mask)x - (exponent << 52));
     vec s = (factor - 1) / (factor + 1), series = splat(1.0 / 21);
     for (int k = 19; k > 0; k -= 2) series = series * s * s + 1.0 / k;
@@ -68,8 +68,10 @@ INLINE vec panel_gain(const vec *own_K, const vec *own_N, const whole T) {
     for (whole e = 0; e < PACKED(T, 0); e++) K[e] = own_K[e], N[e] = own_N ? own_N[e] : gain;
     for (whole p = 0; p < T; p++) {
         vec pivot = K[PACKED(p, p)], inverse = 1 / pivot;
-        if (own_N) gain += N[PACKED(p, p)] * inverse;
-        else product *= pivot;
+        if (own_N)
+            gain += N[PACKED(p, p)] * inverse;
+        else
+            product *= pivot;
         if (!own_N && (p % 8 == 7 || p == T - 1)) gain += logarithm(product), product = splat(1);
         for (whole a = p + 1; a < T; a++) {
             factor[a] = K[PACKED(a, p)] * inverse;
@@ -91,7 +93,8 @@ INLINE int may_take(const Search *s, const Level *level, whole j, whole limit) {
 static void keep(Search *s, whole depth, whole last, double value) {
     if (s->found < s->capacity) {
         whole *subset = s->subsets + s->found * s->room;
-        for (whole k = 0; k < s->room; k++) subset[k] = k < depth ? s->path[k] : k == depth ? last : -1;
+        for (whole k = 0; k < s->room; k++)
+            subset[k] = k < depth ? s->path[k] : k == depth ? last : -1;
         s->values[s->found] = value;
     }
     s->found++;
@@ -105,14 +108,16 @@ INLINE vec panel_values(const Search *s, const Level *level, whole panel, const 
         vec value = splat(level->value[c]);
         for (; part < s->parts && s->part_case[part] == c; part++) {
             whole at = part * s->entries + s->first_entry[panel];
-            value -= s->signs[part] * (s->has_N ? panel_gain(level->own_K + at, level->own_N + at, T)
-                                                : panel_gain(level->own_K + at, NULL, T));
+            value -=
+                s->signs[part] * (s->has_N ? panel_gain(level->own_K + at, level->own_N + at, T)
+                                           : panel_gain(level->own_K + at, NULL, T));
         }
         if (s->cases == 1) return value;
         in_scenario = larger(in_scenario, value);
         whole scenario = s->case_scenario[c];
         if (c + 1 == s->cases || s->case_scenario[c + 1] != scenario) {
-            total = s->worst ? larger(total, in_scenario) : total + s->probabilities[scenario] * in_scenario;
+            total = s->worst ? larger(total, in_scenario)
+                             : total + s->probabilities[scenario] * in_scenario;
             in_scenario = splat(-INFINITY);
         }
     }
@@ -123,19 +128,23 @@ static void try_last(Search *s, whole depth, whole limit) {
     const Level *level = s->levels + depth;
     for (whole panel = 0; panel * LANES < limit; panel++) {
         whole T = s->heights[panel];
-        vec values = T == 1 ? panel_values(s, level, panel, 1) : T == 2 ? panel_values(s, level, panel, 2)
-                   : T == 3 ? panel_values(s, level, panel, 3) : panel_values(s, level, panel, T);
+        vec values = T == 1   ? panel_values(s, level, panel, 1)
+                     : T == 2 ? panel_values(s, level, panel, 2)
+                     : T == 3 ? panel_values(s, level, panel, 3)
+                              : panel_values(s, level, panel, T);
         mask worse = values > s->threshold;
         whole all_worse = -1;
         for (int lane = 0; lane < LANES; lane++) all_worse &= worse[lane];
         for (whole j = panel * LANES; !all_worse && j < limit && j < (panel + 1) * LANES; j++)
-            if (!worse[j % LANES] && may_take(s, level, j, limit)) keep(s, depth, j, values[j % LANES]);
+            if (!worse[j % LANES] && may_take(s, level, j, limit))
+                keep(s, depth, j, values[j % LANES]);
     }
 }
 
 /* With L L' = K_jj, sets x = L^-1 K_j and y so that K loses x'x and N loses x'y + y'x.
    Returns what the candidate gains. `row` is its first, and `end` that of its panel. */
-INLINE double factors(const Search *s, const double *K, const double *N, whole row, whole end, const whole T) {
+INLINE double factors(const Search *s, const double *K, const double *N, whole row, whole end,
+                      const whole T) {
     double L[TALLEST][TALLEST], inverse[TALLEST], C[TALLEST][TALLEST], gain = 0;
     double *restrict x = s->x, *restrict y = s->y;
     const whole M = s->size;
@@ -143,8 +152,10 @@ INLINE double factors(const Search *s, const double *K, const double *N, whole r
         for (whole b = 0; b <= a; b++) {
             double sum = K[(row + LANES * a) * M + row + LANES * b] + (a == b);
             for (whole k = 0; k < b; k++) sum -= L[a][k] * L[b][k];
-            if (b < a) L[a][b] = sum * inverse[b];
-            else inverse[a] = 1 / sqrt(sum), gain += N ? 0 : log(sum);
+            if (b < a)
+                L[a][b] = sum * inverse[b];
+            else
+                inverse[a] = 1 / sqrt(sum), gain += N ? 0 : log(sum);
         }
     }
     for (whole a = 0; N && a < T; a++)
@@ -194,9 +205,10 @@ INLINE void update_own(const Search *s, const Level *from, Level *to, whole part
         }
 }
 
-INLINE void update_row(const Search *s, const Level *from, Level *to, whole at, whole row, whole end,
-                       const whole T, const int has_N) {
-    const double *restrict x = s->x, *restrict y = s->y, *old_K = from->K + at, *old_N = from->N + at;
+INLINE void update_row(const Search *s, const Level *from, Level *to, whole at, whole row,
+                       whole end, const whole T, const int has_N) {
+    const double *restrict x = s->x, *restrict y = s->y, *old_K = from->K + at,
+                           *old_N = from->N + at;
     double *restrict new_K = to->K + at, *restrict new_N = to->N + at;
     const whole M = s->size;
     for (whole c = 0; c < end; c += LANES) {
@@ -211,7 +223,8 @@ INLINE void update_row(const Search *s, const Level *from, Level *to, whole at, 
 }
 
 /* Fills the next level for the candidates before j. Only `in_full` can it be taken from again. */
-INLINE void eliminate(const Search *s, whole depth, whole j, int in_full, const whole T, const int has_N) {
+INLINE void eliminate(const Search *s, whole depth, whole j, int in_full, const whole T,
+                      const int has_N) {
     const Level *from = s->levels + depth;
     Level *to = s->levels + depth + 1;
     whole M = s->size, row = s->first_row[j / LANES] + j % LANES;
@@ -222,13 +235,16 @@ INLINE void eliminate(const Search *s, whole depth, whole j, int in_full, const 
         to->value[s->part_case[part]] -= s->signs[part] * gain;
         for (whole panel = 0; panel * LANES < j; panel++) {
             whole height = s->heights[panel];
-            if (height == T) update_own(s, from, to, part, panel, T, T, has_N);
-            else update_own(s, from, to, part, panel, T, height, has_N);
+            if (height == T)
+                update_own(s, from, to, part, panel, T, T, has_N);
+            else
+                update_own(s, from, to, part, panel, T, height, has_N);
         }
         for (whole i = 1; in_full && i < j; i++)
             for (whole t = 0, panel = i / LANES; t < s->heights[panel]; t++) {
                 whole other = s->first_row[panel] + LANES * t + i % LANES;
-                update_row(s, from, to, (part * M + other) * M, other, s->first_row[panel + 1], T, has_N);
+                update_row(s, from, to, (part * M + other) * M, other, s->first_row[panel + 1], T,
+                           has_N);
             }
     }
 }
@@ -239,13 +255,15 @@ static void take(Search *s, whole depth, whole j, int in_full) {
     s->path[depth] = j;
     if (s->smaller_too || s->instruments > 1) {
         to->money = from->money - s->costs[j];
-        for (whole k = 0; k < s->instruments; k++) to->free[k] = from->free[k] - (k == s->instrument[j]);
+        for (whole k = 0; k < s->instruments; k++)
+            to->free[k] = from->free[k] - (k == s->instrument[j]);
         for (whole i = 0; i < j; i++)
-            to->open[i] = from->open[i] && !s->clashing[j * s->count + i] && s->costs[i] <= to->money
-                          && to->free[s->instrument[i]] > 0;
+            to->open[i] = from->open[i] && !s->clashing[j * s->count + i] &&
+                          s->costs[i] <= to->money && to->free[s->instrument[i]] > 0;
     }
     whole T = s->heights[j / LANES];
-#define ELIMINATE(T) (s->has_N ? eliminate(s, depth, j, in_full, T, 1) : eliminate(s, depth, j, in_full, T, 0))
+#define ELIMINATE(T) \
+    (s->has_N ? eliminate(s, depth, j, in_full, T, 1) : eliminate(s, depth, j, in_full, T, 0))
     T == 1 ? ELIMINATE(1) : T == 2 ? ELIMINATE(2) : T == 3 ? ELIMINATE(3) : ELIMINATE(T);
 }
 
@@ -276,19 +294,23 @@ whole enumerate(whole count, whole room, whole first, whole smaller_too, const w
                 const whole *original, const double *costs, double money, const uint8_t *clashing,
                 const whole *instrument, whole instruments, const whole *quotas, double threshold,
                 double tightening, whole capacity, whole *subsets, double *values) {
-    whole panels = (count + LANES - 1) / LANES, M = first_row[panels], entries = first_entry[panels];
+    whole panels = (count + LANES - 1) / LANES, M = first_row[panels],
+          entries = first_entry[panels];
     whole path[room];
     Level levels[room];
-    Search s = {count, M, entries, parts, cases, instruments, room, smaller_too, worst, N != NULL,
-                heights, first_row, first_entry, part_case, case_scenario, original, instrument, signs,
-                probabilities, costs, clashing, threshold, tightening, NULL, NULL, values, path,
-                subsets, 0, capacity, levels};
-    size_t square = 8 * parts * M * M, own = sizeof(vec) * parts * entries, strip = 8 * M * M / LANES;
+    Search s = {count,         M,           entries,       parts,     cases,      instruments,
+                room,          smaller_too, worst,         N != NULL, heights,    first_row,
+                first_entry,   part_case,   case_scenario, original,  instrument, signs,
+                probabilities, costs,       clashing,      threshold, tightening, NULL,
+                NULL,          values,      path,          subsets,   0,          capacity,
+                levels};
+    size_t square = 8 * parts * M * M, own = sizeof(vec) * parts * entries,
+           strip = 8 * M * M / LANES;
     size_t each = 2 * own + 8 * (cases + instruments) + count + 512;
     char *block = malloc(room * each + (room > 2 ? room - 2 : 0) * 2 * square + 2 * strip + 512);
     if (!block) return -1;
     char *memory = block + 64 - (uintptr_t)block % 64;
-    s.x = carve(&memory, strip), s.y = carve(&memory, strip);  /* M / LANES rows of M */
+    s.x = carve(&memory, strip), s.y = carve(&memory, strip); /* M / LANES rows of M */
     for (whole depth = 0; depth < room; depth++) {
         Level *level = levels + depth;
         size_t bytes = depth > 0 && depth < room - 1 ? square : 0;
@@ -329,7 +351,8 @@ void gains_of(whole count, whole height, const whole *rows, whole size, const do
                 }
         }
         vec gain = panel_gain(own_K, N ? own_N : NULL, height);
-        for (whole lane = 0; lane < LANES && start + lane < count; lane++) gains[start + lane] = gain[lane];
+        for (whole lane = 0; lane < LANES && start + lane < count; lane++)
+            gains[start + lane] = gain[lane];
     }
 }
 

@@ -45,9 +45,9 @@ typedef struct {
    entry of z or of the goal, and a column for each row of the node's candidates. */
 typedef struct {
     const double *rows, *Q;
-    const whole *first;       /* [candidate]: its first row */
-    whole q, used, *start;    /* the node's rows, and each of its candidates' first one */
-    double constant, share, value, offset, fixed;  /* <Q, Z> or log det(Z_q)^2; |Z|^2 */
+    const whole *first;    /* [candidate]: its first row */
+    whole q, used, *start; /* the node's rows, and each of its candidates' first one */
+    double constant, share, value, offset, fixed; /* <Q, Z> or log det(Z_q)^2; |Z|^2 */
     double *sizes, *inverse, *Z, *G_by_entry, *U_by_entry, *Y_by_entry, *gains;
 } Scenario;
 
@@ -70,8 +70,11 @@ static int propagate(const Tree *t, Node *node) {
     EACH(k, t->instruments) quota[k] = t->quotas[k];
     EACH(i, t->n) {
         if (!node->low[i]) continue;
-        left -= node->low[i], money -= node->low[i] * t->costs[i], quota[t->instrument[i]] -= node->low[i];
-        if (t->clashing) EACH(j, t->n) if (t->clashing[i * t->n + j]) node->high[j] = 0;
+        left -= node->low[i], money -= node->low[i] * t->costs[i],
+            quota[t->instrument[i]] -= node->low[i];
+        if (t->clashing)
+            EACH(j, t->n)
+                if (t->clashing[i * t->n + j]) node->high[j] = 0;
     }
     if (money < 0) return 0;
     EACH(i, t->n) {
@@ -86,14 +89,17 @@ static int propagate(const Tree *t, Node *node) {
 /* Lists the node's candidates, gathers their rows, and fits the parent's weights to the node. */
 static void enter(Tree *t, Node *node) {
     t->live = 0;
-    EACH(i, t->n) if (node->high[i] > node->low[i]) t->member[t->live++] = i;
+    EACH(i, t->n)
+        if (node->high[i] > node->low[i]) t->member[t->live++] = i;
     t->free = t->live;
-    EACH(i, t->n) if (node->high[i] == node->low[i] && node->low[i]) t->member[t->live++] = i;
+    EACH(i, t->n)
+        if (node->high[i] == node->low[i] && node->low[i]) t->member[t->live++] = i;
     for (Scenario *s = t->scenario; s < t->scenario + t->scenarios; s++) {
         s->used = 0;
         EACH(m, t->live) {
             s->start[m] = s->used;
-            for (whole row = s->first[t->member[m]]; row < s->first[t->member[m] + 1]; row++, s->used++)
+            for (whole row = s->first[t->member[m]]; row < s->first[t->member[m] + 1];
+                 row++, s->used++)
                 EACH(a, t->r) s->G_by_entry[a * t->pitch + s->used] = s->rows[row * t->wide + a];
         }
         s->start[t->live] = s->used;
@@ -108,8 +114,10 @@ static void enter(Tree *t, Node *node) {
     EACH(m, t->free) {
         whole i = t->member[m];
         double low = node->low[i], high = node->high[i], *w = node->weight + i;
-        if (left < 0) *w = low + (*w - low) * fmax(1 + left / above, 0);
-        else if (inside > 0) *w += fmin(left / inside, 1) * (*w - low) * (high - *w) / (high - low);
+        if (left < 0)
+            *w = low + (*w - low) * fmax(1 + left / above, 0);
+        else if (inside > 0)
+            *w += fmin(left / inside, 1) * (*w - low) * (high - *w) / (high - low);
     }
 }
 
@@ -129,7 +137,8 @@ static void factorise(const Tree *t, Scenario *s, const double *weight) {
         }
     }
     memset(inverse, 0, 8 * r * wide);
-    EACH(a, r) least[a] = 1 + 1e-14 * M[a * wide + a], M[a * wide + a] += 1, inverse[a * wide + a] = 1;
+    EACH(a, r)
+        least[a] = 1 + 1e-14 * M[a * wide + a], M[a * wide + a] += 1, inverse[a * wide + a] = 1;
     EACH(p, r) {
         double pivot = M[p * wide + p], scale = 1 / sqrt(pivot > least[p] ? pivot : least[p]);
         whole from = p / LANES * LANES;
@@ -137,8 +146,10 @@ static void factorise(const Tree *t, Scenario *s, const double *weight) {
         for (whole c = 0; c <= from; c += LANES) AT(inverse + p * wide + c) *= scale;
         for (whole a = p + 1; a < r; a++) {
             double factor = M[p * wide + a];
-            for (whole c = a / LANES * LANES; c < wide; c += LANES) AT(M + a * wide + c) -= factor * AT(M + p * wide + c);
-            for (whole c = 0; c <= from; c += LANES) AT(inverse + a * wide + c) -= factor * AT(inverse + p * wide + c);
+            for (whole c = a / LANES * LANES; c < wide; c += LANES)
+                AT(M + a * wide + c) -= factor * AT(M + p * wide + c);
+            for (whole c = 0; c <= from; c += LANES)
+                AT(inverse + a * wide + c) -= factor * AT(inverse + p * wide + c);
         }
     }
     if (!t->is_A) {
@@ -154,9 +165,11 @@ static void factorise(const Tree *t, Scenario *s, const double *weight) {
         EACH(a, r) {
             double entry = 0;
             EACH(b, a + 1) entry += s->Q[k * wide + b] * inverse[a * wide + b];
-            for (whole c = 0; c <= a; c += LANES) AT(s->Z + k * wide + c) += entry * AT(inverse + a * wide + c);
+            for (whole c = 0; c <= a; c += LANES)
+                AT(s->Z + k * wide + c) += entry * AT(inverse + a * wide + c);
         }
-        for (whole c = 0; c < wide; c += LANES) sum += AT(s->Z + k * wide + c) * AT(s->Q + k * wide + c);
+        for (whole c = 0; c < wide; c += LANES)
+            sum += AT(s->Z + k * wide + c) * AT(s->Q + k * wide + c);
     }
     s->offset = 0;
     EACH(lane, LANES) s->offset += sum[lane];
@@ -174,13 +187,15 @@ static double evaluate(Tree *t, const double *weight) {
     if (!t->sharpness) return sum;
     double sharpness = t->free ? t->sharpness : 1e12 * t->sharpness;
     sum = 0;
-    EACH(k, t->scenarios) sum += t->scenario[k].share *= exp(sharpness * (t->scenario[k].value - worst));
+    EACH(k, t->scenarios)
+        sum += t->scenario[k].share *= exp(sharpness * (t->scenario[k].value - worst));
     EACH(k, t->scenarios) t->scenario[k].share /= sum;
     return worst + log(sum) / sharpness;
 }
 
 /* product = matrix times G', for a matrix of `height` rows whose row a ends at a + `reach`. */
-INLINE void times_rows(const Tree *t, const Scenario *s, const double *matrix, whole height, whole reach, double *product) {
+INLINE void times_rows(const Tree *t, const Scenario *s, const double *matrix, whole height,
+                       whole reach, double *product) {
     for (whole c = 0; c < s->used; c += 2 * LANES)
         EACH(a, height) {
             vec first = {0}, second = {0};
@@ -200,11 +215,13 @@ static void differentiate(Tree *t) {
         double spread = 0, rounding = (t->r + 2) * DBL_EPSILON;
         s->fixed = 0;
         EACH(e, s->q * t->wide) s->fixed += s->Z[e] * s->Z[e];
-        if (t->is_A) EACH(e, s->q * t->wide) spread += fabs(s->Z[e] * s->Q[e]);
+        if (t->is_A)
+            EACH(e, s->q * t->wide) spread += fabs(s->Z[e] * s->Q[e]);
         s->offset -= s->q * rounding * (t->is_A ? spread : 1 + fabs(s->offset));
         for (whole c = 0; c < s->used; c += LANES) {
             vec sum = {0};
-            EACH(k, s->q) sum += AT(s->Y_by_entry + k * t->pitch + c) * AT(s->Y_by_entry + k * t->pitch + c);
+            EACH(k, s->q)
+                sum += AT(s->Y_by_entry + k * t->pitch + c) * AT(s->Y_by_entry + k * t->pitch + c);
             AT(t->by_row + c) = sum;
         }
         double error = rounding * sqrt(s->fixed);
@@ -222,20 +239,23 @@ static void differentiate(Tree *t) {
 static whole bound_and_fix(Tree *t, Node *node, int may_fix) {
     double b = 0, offset = 0, constant = 0, q = 0, left = t->total, least = INFINITY, held = 0;
     for (Scenario *s = t->scenario; s < t->scenario + t->scenarios; s++)
-        b += s->share * s->fixed, offset += s->share * s->offset, constant += s->share * s->constant, q += s->share * s->q;
+        b += s->share * s->fixed, offset += s->share * s->offset,
+            constant += s->share * s->constant, q += s->share * s->q;
     EACH(m, t->live) {
         whole i = t->member[m];
         b += node->low[i] * t->gains[m], left -= node->low[i] * t->prices[i];
         t->rates[m] = t->gains[m] / t->prices[i];
         if (m < t->free && node->weight[i] > node->low[i])
-            held += (node->high[i] - node->low[i]) * t->prices[i], least = t->rates[m] < least ? t->rates[m] : least;
+            held += (node->high[i] - node->low[i]) * t->prices[i],
+                least = t->rates[m] < least ? t->rates[m] : least;
     }
     /* The knapsack fills from the best rate down, and those that have weight could hold it all. */
     whole count = 0;
     EACH(m, t->free) {
         if (held > left && t->rates[m] < least) continue;
         whole place = count++;
-        for (; place > 0 && t->rates[t->order[place - 1]] < t->rates[m]; place--) t->order[place] = t->order[place - 1];
+        for (; place > 0 && t->rates[t->order[place - 1]] < t->rates[m]; place--)
+            t->order[place] = t->order[place - 1];
         t->order[place] = m;
     }
     double last_in = INFINITY, first_out = 0;
@@ -244,23 +264,32 @@ static whole bound_and_fix(Tree *t, Node *node, int may_fix) {
         double amount = fmin((node->high[i] - node->low[i]) * t->prices[i], fmax(left, 0));
         b += amount * t->rates[m], left -= amount;
         if (amount > 0) last_in = t->rates[m];
-        if (amount < (node->high[i] - node->low[i]) * t->prices[i]) { first_out = t->rates[m]; break; }
+        if (amount < (node->high[i] - node->low[i]) * t->prices[i]) {
+            first_out = t->rates[m];
+            break;
+        }
     }
     if (left > 0) last_in = 0;
     b *= 1 + 4 * (t->live + t->r * t->r) * DBL_EPSILON;
-    double bound = constant + (t->is_A ? (offset > 0 ? offset * offset / b : 0) : q ? offset - q * log(b / q) : 0);
+    double bound = constant + (t->is_A ? (offset > 0 ? offset * offset / b : 0)
+                               : q     ? offset - q * log(b / q)
+                                       : 0);
     bound -= 8 * DBL_EPSILON * (fabs(constant) + fabs(offset));
     if (bound > node->bound) node->bound = bound;
     if (!may_fix || !(node->bound < t->threshold) || (t->is_A && offset <= 0)) return 0;
-    double enough = t->is_A ? offset * offset / (t->threshold - constant) : q * exp((constant + offset - t->threshold) / q);
+    double enough = t->is_A ? offset * offset / (t->threshold - constant)
+                            : q * exp((constant + offset - t->threshold) / q);
     double slack = b - enough + 1e-11 * b;
     whole changed = 0;
     for (whole m = 0; m < t->free && slack > 0; m++) {
         whole i = t->member[m];
         double range = node->high[i] - node->low[i];
-        double to_drop = t->gains[m] - first_out * t->prices[i], to_add = last_in * t->prices[i] - t->gains[m];
-        if (t->rates[m] >= last_in && to_drop * range > slack) node->low[i] = node->high[i] - floor(slack / to_drop), changed++;
-        else if (t->rates[m] <= first_out && to_add * range > slack) node->high[i] = node->low[i] + floor(slack / to_add), changed++;
+        double to_drop = t->gains[m] - first_out * t->prices[i],
+               to_add = last_in * t->prices[i] - t->gains[m];
+        if (t->rates[m] >= last_in && to_drop * range > slack)
+            node->low[i] = node->high[i] - floor(slack / to_drop), changed++;
+        else if (t->rates[m] <= first_out && to_add * range > slack)
+            node->high[i] = node->low[i] + floor(slack / to_add), changed++;
     }
     return changed;
 }
@@ -277,18 +306,25 @@ static const double *column(Tree *t, whole m) {
             vec sum = {0};
             for (whole row = s->start[m]; row < s->start[m + 1]; row++) {
                 vec y = {0}, u = {0};
-                EACH(k, s->q) y += s->Y_by_entry[k * pitch + row] * AT(s->Y_by_entry + k * pitch + c);
-                EACH(k, hidden) u += s->U_by_entry[k * pitch + row] * AT(s->U_by_entry + k * pitch + c);
+                EACH(k, s->q)
+                    y += s->Y_by_entry[k * pitch + row] * AT(s->Y_by_entry + k * pitch + c);
+                EACH(k, hidden)
+                    u += s->U_by_entry[k * pitch + row] * AT(s->U_by_entry + k * pitch + c);
                 sum += t->is_A ? 2 * u * y : y * (2 * u + y);
             }
             AT(t->by_row + c) = s->share * sum;
         }
-        if (end == t->free) EACH(j, t->free) result[j] += t->by_row[j];
-        else EACH(j, t->free) for (whole c = s->start[j]; c < s->start[j + 1]; c++) result[j] += t->by_row[c];
+        if (end == t->free)
+            EACH(j, t->free) result[j] += t->by_row[j];
+        else
+            EACH(j, t->free)
+                for (whole c = s->start[j]; c < s->start[j + 1]; c++) result[j] += t->by_row[c];
         double apart = t->sharpness * s->share * (s->gains[m] - t->gains[m]);
-        if (apart) EACH(j, t->free) result[j] += apart * (s->gains[j] - t->gains[j]);
+        if (apart)
+            EACH(j, t->free) result[j] += apart * (s->gains[j] - t->gains[j]);
     }
-    if (m < t->free) EACH(j, t->free) result[j] *= t->per_price[j] * t->per_price[m];
+    if (m < t->free)
+        EACH(j, t->free) result[j] *= t->per_price[j] * t->per_price[m];
     return result;
 }
 
@@ -312,13 +348,15 @@ INLINE whole steepest(const double *slopes, const double *room, whole size, cons
    stands for what is not spent. Sets `step`, and returns the model's slope along it. */
 static double newton_step(Tree *t, const Node *node) {
     const whole size = t->free + 1;
-    double *restrict slopes = t->slopes, *restrict down = t->down, *restrict up = t->up, unspent = t->total;
+    double *restrict slopes = t->slopes, *restrict down = t->down, *restrict up = t->up,
+                     unspent = t->total;
     for (Scenario *s = t->scenario; s < t->scenario + t->scenarios; s++)
         times_rows(t, s, s->inverse, t->is_A ? t->r : t->r - s->q, 1, s->U_by_entry);
     EACH(m, t->live) unspent -= t->prices[t->member[m]] * node->weight[t->member[m]];
     EACH(m, t->free) {
         whole i = t->member[m];
-        down[m] = (node->weight[i] - node->low[i]) * t->prices[i], up[m] = (node->high[i] - node->weight[i]) * t->prices[i];
+        down[m] = (node->weight[i] - node->low[i]) * t->prices[i],
+        up[m] = (node->high[i] - node->weight[i]) * t->prices[i];
         slopes[m] = -t->rates[m], t->per_price[m] = 1 / t->prices[i];
     }
     for (whole m = t->free; m < PADDED(size); m++) down[m] = up[m] = slopes[m] = 0;
@@ -332,7 +370,8 @@ static double newton_step(Tree *t, const Node *node) {
         if (!(highest - lowest > wanted)) break;
         if (from < t->free && !wanted) wanted = TOLERANCE * (highest - lowest);
         const double *restrict a = column(t, to), *restrict b = column(t, from);
-        double curvature = a[to] + b[from] - 2 * a[from], amount = up[to] < down[from] ? up[to] : down[from];
+        double curvature = a[to] + b[from] - 2 * a[from],
+               amount = up[to] < down[from] ? up[to] : down[from];
         if (curvature * amount > highest - lowest) amount = (highest - lowest) / curvature;
         up[to] -= amount, down[to] += amount, down[from] -= amount;
         if (from < t->free) up[from] += amount;
@@ -350,9 +389,13 @@ static double newton_step(Tree *t, const Node *node) {
 /* Moves the weights half way to even ones. From nearly singular ones, Newton's method crawls. */
 static void spread_out(const Tree *t, Node *node) {
     double left = t->total, capacity = 0;
-    EACH(i, t->n) left -= t->prices[i] * node->low[i], capacity += t->prices[i] * (node->high[i] - node->low[i]);
+    EACH(i, t->n)
+        left -= t->prices[i] * node->low[i],
+            capacity += t->prices[i] * (node->high[i] - node->low[i]);
     double share = left < capacity ? fmax(left, 0) / capacity : 1;
-    EACH(i, t->n) node->weight[i] = (node->weight[i] + node->low[i] + share * (node->high[i] - node->low[i])) / 2;
+    EACH(i, t->n)
+        node->weight[i] =
+            (node->weight[i] + node->low[i] + share * (node->high[i] - node->low[i])) / 2;
 }
 
 /* Improves the weights until the node is cut off or cannot be, or `precision` is reached. */
@@ -364,12 +407,14 @@ static whole relax(Tree *t, Node *node, double precision, whole steps) {
         differentiate(t);
         bound_and_fix(t, node, 0);
         if (!(node->bound < t->threshold) || !t->free) return 0;
-        if (number == steps || (number && value - node->bound < precision * (t->threshold - value))) break;
+        if (number == steps || (number && value - node->bound < precision * (t->threshold - value)))
+            break;
         double slope = newton_step(t, node), length = 1, reached;
         if (!(slope < 0)) break;
         memcpy(t->trial, node->weight, 8 * t->n);
         for (;; length /= 2) {
-            EACH(m, t->free) t->trial[t->member[m]] = node->weight[t->member[m]] + length * t->step[m];
+            EACH(m, t->free)
+                t->trial[t->member[m]] = node->weight[t->member[m]] + length * t->step[m];
             reached = evaluate(t, t->trial);
             if (reached <= value + 0.05 * length * slope || length < 1e-3) break;
         }
@@ -418,14 +463,18 @@ static void search(Tree *t, double *stack, whole depth, double *small, whole cap
         Node node = node_at(stack, n, --open);
         if (!(node.bound < t->threshold) || !propagate(t, &node)) continue;
         if (few > 0 && subtree < 0 && log_subsets(t, &node) < log(few))
-            subtree = open, began = visited, memcpy(small + size * capacity, stack + open * size, 8 * size);
+            subtree = open, began = visited,
+            memcpy(small + size * capacity, stack + open * size, 8 * size);
         enter(t, &node);
-        whole fixed = relax(t, &node, most_nodes > 1 ? PRECISION : 0.01, most_nodes > 1 ? NEWTON_STEPS : 60);
+        whole fixed =
+            relax(t, &node, most_nodes > 1 ? PRECISION : 0.01, most_nodes > 1 ? NEWTON_STEPS : 60);
         stack[open * size] = node.bound;
         if (!(node.bound < t->threshold) || (fixed && !propagate(t, &node))) continue;
         whole i = branching_candidate(t, &node);
-        if (!t->free) memcpy(small + size * found++, stack + open * size, 8 * size);
-        else if (i < 0) open++;
+        if (!t->free)
+            memcpy(small + size * found++, stack + open * size, 8 * size);
+        else if (i < 0)
+            open++;
         else {
             memcpy(stack + (open + 1) * size, stack + open * size, 8 * size);
             double below = fmax(fmin(floor(node.weight[i]), node.high[i] - 1), node.low[i]);
@@ -449,26 +498,31 @@ whole dive(whole n, whole r, whole scenarios, whole is_A, const double *rows, co
     whole wide = PADDED(r), most_rows = 0, each = PADDED(n + 1);
     EACH(k, scenarios) most_rows = fmax(most_rows, first[k * (n + 1) + n] - first[k * (n + 1)]);
     whole pitch = PADDED(most_rows) + 3 * LANES;
-    double *memory = calloc(scenarios * (2 * r * wide + 3 * r * pitch + 3 * each) + (each + 12) * each + pitch + 8, 8);
+    double *memory = calloc(
+        scenarios * (2 * r * wide + 3 * r * pitch + 3 * each) + (each + 12) * each + pitch + 8, 8);
     if (!memory) return -1;
     double *next = memory + 8 - (uintptr_t)memory % 64 / 8;
 #define CARVE(count) (void *)((next += (count)) - (count))
     Scenario *all = malloc(scenarios * sizeof(Scenario));
     if (!all) return free(memory), -1;
-    Tree t = {n, r, wide, pitch, scenarios, is_A, budget, instruments, probabilities, prices, costs,
-              instrument, quotas, clashing, sharpness, total, money, threshold, all};
+    Tree t = {n,      r,           wide,          pitch,  scenarios, is_A,
+              budget, instruments, probabilities, prices, costs,     instrument,
+              quotas, clashing,    sharpness,     total,  money,     threshold,
+              all};
     t.member = CARVE(each), t.order = CARVE(each), t.gains = CARVE(each), t.rates = CARVE(each);
     t.slopes = CARVE(each), t.step = CARVE(each), t.trial = CARVE(each), t.down = CARVE(each);
     t.up = CARVE(each), t.per_price = CARVE(each), t.has_column = CARVE(each);
     t.columns = CARVE(each * each), t.by_row = CARVE(pitch);
     EACH(k, scenarios) {
         Scenario *s = all + k;
-        *s = (Scenario){rows, is_A ? Q + k * r * wide : NULL, first + k * (n + 1), q[k], .constant = constants[k]};
+        *s = (Scenario){rows, is_A ? Q + k * r * wide : NULL, first + k * (n + 1), q[k],
+                        .constant = constants[k]};
         s->start = CARVE(each), s->sizes = CARVE(each), s->gains = CARVE(each);
         s->inverse = CARVE(r * wide), s->Z = CARVE(r * wide), s->G_by_entry = CARVE(r * pitch);
         s->U_by_entry = CARVE(r * pitch), s->Y_by_entry = CARVE(r * pitch);
         EACH(i, n) {
-            for (whole e = s->first[i] * wide; e < s->first[i + 1] * wide; e++) s->sizes[i] += rows[e] * rows[e];
+            for (whole e = s->first[i] * wide; e < s->first[i + 1] * wide; e++)
+                s->sizes[i] += rows[e] * rows[e];
             s->sizes[i] = sqrt(s->sizes[i]);
         }
     }

@@ -58,13 +58,12 @@ class Search:
         """The best design that `method` finds, with a bound and the worth of its sensors."""
         began = time.monotonic()
         found = self._search(method, np.flatnonzero(self.rules.usable), deadline)
-        if not Scenarios.of(self.model).has_prior:
+        if not self.model.has_prior:
             found = self._under_a_wider_prior(found, method, deadline)
         criterion, best, order = found.criterion, found.best, found.greedy_order
         aside = Deadline.after(max(SMALLER_BUDGETS, 0.2 * (time.monotonic() - began)))
-        spare_time = (
-            None if method == "greedy" else min(Deadline(deadline.end - found.finishing), aside)
-        )
+        aside = min(aside, Deadline(deadline.end - found.finishing))
+        spare_time = None if method == "greedy" else aside
         details = worth(self.model, criterion, self.rules, best, order, spare_time)
         details["greedy_value"] = defined(self.model, criterion.value(order), order, self.failures)
         design = describe(self.model, criterion, best.sensors, None, found.method, **details)
@@ -86,69 +85,10 @@ class Search:
         best = best_of([*bests, *([Subset.scored(criterion, saved.sensors)] if saved else [])])
         patience = _patience(rules) if method in ("auto", "branch-and-bound") else 0
         method = _automatic(criterion, rules) if method == "auto" else method
-        nodes = saved.nodes if saved else None
-        if method in ("greedy", "swap"):
-            if method == "swap":
-                best = self._improved(
-                    criterion, best, patience, deadline.share(0.6), checkpoint, None
-                )
-            earlier = [node.bound for node in nodes or ()]
-            bound = min(
-                team.allgather(
-                    max([_root_bound(criterion, rules, best, deadline.share(0.6)), *earlier])
-                )
-            )
-            root = [Node.root(rules, bound, best.sensors)] if team.rank == 0 else []
-            checkpoint.save(best.sensors, root, now=True)
-        else:
-            proof = Proof(
-                criterion, rules, team, deadline, method != "enumerate", nodes, checkpoint
-            )
-            if method == "branch-and-bound":
-                patience = patience if nodes is None else 1
-                best = self._before_the_proof(
-                    criterion, best, patience, deadline, checkpoint, proof
-                )
-            best, bound = proof.run(best, deadline.share(0.97))
-            if method == "enumerate" and not proof.finished:
-                log.warning(
-                    "time_limit ended the enumeration early; raise it, or use the method auto"
-                )
+        stages = _Stages(criterion, rules, team, checkpoint, self.seed, patience, deadline)
+        finish = stages.without_proof if method in ("greedy", "swap") else stages.with_proof
+        best, bound = finish(method, best, saved.nodes if saved else None)
         return _Found(criterion, method, orders[0], best, bound, finishing)
-
-    def _before_the_proof(
-        self,
-        criterion: Criterion,
-        best: Subset,
-        patience: int,
-        deadline: Deadline,
-        checkpoint: Checkpoint,
-        proof: Proof,
-    ) -> Subset:
-        """A short search and a short try at the proof. If that fails, a long search."""
-        best = self._improved(criterion, best, 1, deadline.share(0.15), checkpoint, None)
-        best, _ = proof.run(best, min(deadline.share(0.3), Deadline.after(3.0)), None)
-        if proof.finished:
-            return best
-        longer = replace(self, seed=self.seed + 2**31)
-        return longer._improved(
-            criterion, best, patience, deadline.share(0.4), checkpoint, proof.heap
-        )
-
-    def _improved(
-        self,
-        criterion: Criterion,
-        best: Subset,
-        patience: int,
-        deadline: Deadline,
-        checkpoint: Checkpoint,
-        nodes: list[Node] | None,
-    ) -> Subset:
-        return multistart(
-            criterion, self.rules, best, deadline,
-            patience=patience, seed=self.seed, team=self.team,
-            found_better=lambda better: checkpoint.save(better.sensors, nodes),
-        )  # fmt: skip
 
     def _under_a_wider_prior(self, found: _Found, method: str, deadline: Deadline) -> _Found:
         """Search again while the stand-in for no prior is too narrow beside the sensors found."""
@@ -178,6 +118,61 @@ class Search:
         return float(self.team.allgather(found.criterion.combine(values))[0])
 
 
+@dataclass(frozen=True, eq=False)
+class _Stages:
+    """What follows greedy choice. `nodes` are those that an earlier search left open."""
+
+    criterion: Criterion
+    rules: Rules
+    team: Team
+    checkpoint: Checkpoint
+    seed: int
+    patience: int
+    deadline: Deadline
+
+    def without_proof(
+        self, method: str, best: Subset, nodes: list[Node] | None
+    ) -> tuple[Subset, float]:
+        if method == "swap":
+            best = self._improved(best, 0.6, nodes)
+        bound = _root_bound(self.criterion, self.rules, best, self.deadline.share(0.6))
+        bound = max([min(self.team.allgather(bound)), *(node.bound for node in nodes or ())])
+        root = [Node.root(self.rules, bound, best.sensors)] if self.team.rank == 0 else []
+        self.checkpoint.save(best.sensors, root, now=True)
+        return best, bound
+
+    def with_proof(
+        self, method: str, best: Subset, nodes: list[Node] | None
+    ) -> tuple[Subset, float]:
+        prune, end = method != "enumerate", self.deadline
+        proof = Proof(self.criterion, self.rules, self.team, end, prune, nodes, self.checkpoint)
+        if prune and nodes is None:
+            # Many proofs need only a short search and a few seconds. The others need a long one.
+            best = replace(self, patience=1)._improved(best, 0.15, None)
+            best, _ = proof.run(best, min(end.share(0.3), Deadline.after(3.0)), None)
+            if not proof.finished:
+                best = replace(self, seed=self.seed + 2**31)._improved(best, 0.4, proof.heap)
+        elif prune and nodes:
+            best = replace(self, patience=1)._improved(best, 0.15, proof.heap)
+        best, bound = proof.run(best, end.share(0.97))
+        if not prune and not proof.finished:
+            log.warning("time_limit ended the enumeration early; raise it, or use the method auto")
+        return best, bound
+
+    def _improved(self, best: Subset, share: float, nodes: list[Node] | None) -> Subset:
+        """After many starts, for a `share` of the time. Each save keeps this member's `nodes`."""
+        return multistart(
+            self.criterion,
+            self.rules,
+            best,
+            self.deadline.share(share),
+            patience=self.patience,
+            seed=self.seed,
+            team=self.team,
+            found_better=lambda better: self.checkpoint.save(better.sensors, nodes),
+        )
+
+
 def _equally_precise(reduced: ReducedModel) -> ReducedModel:
     """The model with each sensor's noise in step with its readings. It determines the same."""
     sizes = np.maximum.reduceat(np.abs(reduced.rows).max(axis=1), reduced.schedule.offsets[:-1])
@@ -200,15 +195,11 @@ def _patience(rules: Rules) -> int:
 
 def _automatic(criterion: Criterion, rules: Rules) -> str:
     count, size = subset_count(rules), len(criterion)
-    small = criterion.readings <= GRAM_READINGS or size <= FEW_CANDIDATES
-    if count <= QUICK_TO_ENUMERATE and (small or count <= 100 * size):
-        slow = criterion.readings > GRAM_READINGS and count > 100 * size
-        return "branch-and-bound" if slow else "enumerate"
-    return (
-        "branch-and-bound"
-        if small or count <= 100 * size or Relaxation.suits(criterion)
-        else "swap"
-    )
+    cheap_to_score = criterion.readings <= GRAM_READINGS or count <= 100 * size
+    if cheap_to_score and count <= QUICK_TO_ENUMERATE:
+        return "enumerate"
+    provable = cheap_to_score or size <= FEW_CANDIDATES or Relaxation.suits(criterion)
+    return "branch-and-bound" if provable else "swap"
 
 
 def _root_bound(criterion: Criterion, rules: Rules, best: Subset, deadline: Deadline) -> float:

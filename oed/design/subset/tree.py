@@ -34,9 +34,8 @@ class Tree:
     ) -> None:
         self.criterion, self.rules, self.prune = criterion, rules, prune
         self.incumbent = Incumbent(criterion, best, deadline)
-        self.leaves = Leaves(
-            self.incumbent, rules, grams_of(criterion, criterion.values(best.sensors))
-        )
+        grams = grams_of(criterion, criterion.values(best.sensors))
+        self.leaves = Leaves(self.incumbent, rules, grams)
         self.bounds = Bounds(criterion, rules)
         self.relaxation: Relaxation | None = None
         self.floor = -np.inf  # a bound on all subsets that the nodes do not carry
@@ -49,7 +48,7 @@ class Tree:
                 self.relaxation = self._relaxation_if_best(root, room)
 
     def _relaxation_if_best(self, root: Node, room: int) -> Relaxation | None:
-        """The compiled relaxation, unless another bound is enough better to be worth its time."""
+        """The compiled relaxation, unless another bound is much better."""
         if not Relaxation.suits(self.criterion) or not in_time(relaxation.kernel, self.deadline):
             return None
         threshold, outlook = self.incumbent.best.to_beat, self.leaves.outlook(root, room)
@@ -58,10 +57,8 @@ class Tree:
         if relaxed < by_rank:
             return None
         if outlook is not None and self.rules.budget * self.criterion.tallest < self.criterion.rank:
-            self.floor = min(
-                self.bounds.factorised(root, outlook, threshold, self.deadline.share(0.1)),
-                threshold,
-            )
+            factorised = self.bounds.factorised(root, outlook, threshold, self.deadline.share(0.1))
+            self.floor = min(factorised, threshold)
         outdone = self.floor > relaxed and self.bounds.closes_much(relaxed, self.floor, threshold)
         return None if outdone else compiled
 
@@ -77,33 +74,29 @@ class Tree:
         room = self.rules.room(node.chosen, node.spare)
         seconds = self.leaves.seconds(node, room)
         whole = not self.prune or node.chosen == self.rules.required
-        quick = room <= 1 or seconds <= (
-            QUICK_AS_A_WHOLE if whole else QUICK * len(self.criterion.terms)
-        )
+        allowed = QUICK_AS_A_WHOLE if whole else QUICK * len(self.criterion.terms)
+        quick = room <= 1 or seconds <= allowed
         if self.relaxation is not None and not quick:
             return self._dive(self.relaxation, node)
         outlook, by_rank = self.leaves.outlook(node, room) if room else None, -np.inf
         if self.prune and room > 1 and seconds > QUICK / 10:
             node.bound = max(node.bound, by_rank := self._quick_bound(node, room, outlook))
-        if self.is_cut(node.bound) or (
-            quick and self.leaves.settle(node, room, outlook, self.prune)
-        ):
-            return []
-        if self.deadline.passed:
-            return [node]
-        threshold = self.incumbent.best.to_beat
-        narrowed = (
-            self.bounds.tighten(node, outlook, by_rank, threshold, seconds, self.deadline)
-            if self.prune
-            else None
-        )
         if self.is_cut(node.bound):
             return []
-        return (
-            node.split(self.rules, self._most_needed(node, outlook))
-            if narrowed is None
-            else narrowed
-        )
+        if quick and self.leaves.settle(node, room, outlook, self.prune):
+            return []
+        return [node] if self.deadline.passed else self._branch(node, outlook, by_rank, seconds)
+
+    def _branch(
+        self, node: Node, outlook: Outlook | None, by_rank: float, seconds: float
+    ) -> list[Node]:
+        """Split a node, unless a dearer bound cuts it off first."""
+        if self.prune:
+            threshold, end = self.incumbent.best.to_beat, self.deadline
+            narrowed = self.bounds.tighten(node, outlook, by_rank, threshold, seconds, end)
+            if narrowed is not None or self.is_cut(node.bound):
+                return narrowed or []
+        return node.split(self.rules, self._most_needed(node, outlook))
 
     def _quick_bound(self, node: Node, room: int, outlook: Outlook | None) -> float:
         """By rank, or else by monotonicity: all of a node's candidates do no worse than some."""
@@ -111,9 +104,8 @@ class Tree:
             with suppress(np.linalg.LinAlgError):
                 return outlook.by_rank(room)
         rest = node.rest(room)
-        if len(rest) * self.criterion.readings / len(self.criterion) > 10 * GRAM_READINGS / (
-            1 + 9 * self.criterion.is_correlated
-        ):
+        rows = len(rest) * self.criterion.readings / len(self.criterion)
+        if rows > GRAM_READINGS * (1 if self.criterion.is_correlated else 10):
             return -np.inf
         value = self.criterion.intact.value([*node.chosen, *rest])
         return value - 1e-12 * (abs(value) + (self.criterion.name == "D"))
