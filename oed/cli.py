@@ -134,7 +134,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             traceback.print_exc()
         return _fail(failures, *_explain(error))
     with suppress(BrokenPipeError):
-        encoding = sys.stdout.encoding
+        encoding = sys.stdout.encoding or "utf-8"
         print(
             text.encode(encoding, "backslashreplace").decode(encoding) * first, end="", flush=True
         )
