@@ -19,7 +19,7 @@
 
 typedef double wide __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef double pair __attribute__((vector_size(16), aligned(8)));
-typedef enum { SET, ADD, SUBTRACT } Mode;
+typedef enum { SET, SUBTRACT } Mode;
 
 /* Responses to point loads decay to subnormal numbers, on which some processors crawl. */
 #if defined(__SSE2__)
@@ -30,7 +30,13 @@ typedef enum { SET, ADD, SUBTRACT } Mode;
 #define KEEP_TINY
 #endif
 
-/* out[to[i]] (=, += or -=) the sum over p < depth of a[i * down + p * along] * in[from[p]].
+/* A statement in `width`, compiled apart for the widths at which loops would cost more than work. */
+#define FOR_WIDTH(given, ...)                                  \
+  if (given == 1) { const int64_t width = 1; __VA_ARGS__; }    \
+  else if (given == 8) { const int64_t width = 8; __VA_ARGS__; } \
+  else { const int64_t width = given; __VA_ARGS__; }
+
+/* out[to[i]] (= or -=) the sum over p < depth of a[i * down + p * along] * in[from[p]].
  * A list that is NULL stands for 0, 1, 2 and so on. */
 typedef struct {
   Mode mode;
@@ -60,8 +66,7 @@ typedef struct {
     UNROLL for (int i = 0; i < rows; i++) {                                                 \
       type *out = (type *)(m.out + (m.to ? m.to[row + i] : row + i) * m.width + column);    \
       UNROLL for (int v = 0; v < count; v++)                                                \
-        out[v] = m.mode == SET ? sum[i][v]                                                  \
-                               : m.mode == ADD ? out[v] + sum[i][v] : out[v] - sum[i][v];   \
+        out[v] = m.mode == SET ? sum[i][v] : out[v] - sum[i][v];                            \
     }                                                                                       \
   }
 TILE(wide_tile, wide)
@@ -105,31 +110,25 @@ void transpose(int64_t rows, int64_t columns, const int32_t *start, const int32_
     }
 }
 
-INLINE void row_times(Mode mode, Rows matrix, int64_t i, const double *x, double *out, int64_t width) {
+INLINE void row_times(Rows matrix, int64_t i, const double *x, double *out, int64_t width) {
   int64_t first = matrix.start[i], depth = matrix.start[i + 1] - first;
   /* The last neighbour of a later row is likely to be one that no row has needed yet. */
   if (width > 4 && i + 8 < matrix.rows && matrix.start[i + 8])
     for (int64_t c = 0; c < width; c += 8)
       __builtin_prefetch(x + matrix.column[matrix.start[i + 8] - 1] * width + c);
-  Product m = {mode, matrix.entry + first, 0, 1, depth, x, matrix.column + first, out, NULL, width};
+  Product m = {SET, matrix.entry + first, 0, 1, depth, x, matrix.column + first, out, NULL, width};
   strip(m, 0, 1);
 }
 
-/* out = matrix x + plus, where `plus` may be `out`, or NULL for zero. */
+/* out = matrix x + plus, where `plus` may be NULL for zero. */
 void product(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
-             int64_t width, const double *x, const double *plus, double *out) {
+             int64_t columns, const double *x, const double *plus, double *restrict out) {
   FLUSH_TINY;
   Rows matrix = {rows, start, column, entry};
-  if (!plus && width == 1) {
-    for (int64_t i = 0; i < rows; i++) row_times(SET, matrix, i, x, out + i, 1);
-  } else if (!plus) {
-    for (int64_t i = 0; i < rows; i++) row_times(SET, matrix, i, x, out + i * width, width);
-  } else {
-    for (int64_t i = 0; i < rows; i++) {
-      if (plus != out) memcpy(out + i * width, plus + i * width, 8 * width);
-      row_times(ADD, matrix, i, x, out + i * width, width);
-    }
-  }
+  FOR_WIDTH(columns, for (int64_t i = 0, at = 0; i < rows; i++, at += width) {
+    row_times(matrix, i, x, out + at, width);
+    if (plus) for (int64_t c = 0; c < width; c++) out[at + c] += plus[at + c];
+  })
   KEEP_TINY;
 }
 
@@ -142,8 +141,8 @@ INLINE void sum_sizes(int64_t rows, Rows matrix, const double *weight, int64_t w
       __builtin_prefetch(load + 8 * width + c);
       if (out) __builtin_prefetch(out + (i + 8) * width + c, 1);
     }
-    row_times(SET, matrix, i, x, row, width);
-    if (out) row_times(SET, next, i, x, out + i * width, width);
+    row_times(matrix, i, x, row, width);
+    if (out) row_times(next, i, x, out + i * width, width);
     for (int64_t c = 0; c < width; c++) {
       sizes[c] += weight[i] * fabs(load[c] - row[c]);
       sizes[width + c] += weight[i] * fabs(load[c]);
@@ -168,33 +167,38 @@ void residual_sizes(int64_t rows, const int32_t *start, const int32_t *column, c
 
 /* out = keep x + weight (b - matrix x), with a weight for each row. `x` may be NULL for zero. */
 void relax(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
-           int64_t width, double keep, const double *weight, const double *x, const double *b,
+           int64_t columns, double keep, const double *weight, const double *x, const double *b,
            double *restrict out) {
   Rows matrix = {rows, start, column, entry};
-  for (int64_t i = 0, at = 0; i < rows; i++, at += width) {
-    if (x) row_times(SET, matrix, i, x, out + at, width);
-    if (x) for (int64_t c = at; c < at + width; c++) out[c] = keep * x[c] + weight[i] * (b[c] - out[c]);
-    else for (int64_t c = at; c < at + width; c++) out[c] = weight[i] * b[c];
-  }
+  FOR_WIDTH(columns, for (int64_t i = 0; i < rows; i++, b += width, out += width) {
+    if (x) {
+      row_times(matrix, i, x, out, width);
+      for (int64_t c = 0; c < width; c++) out[c] = keep * x[i * width + c] + weight[i] * (b[c] - out[c]);
+    } else {
+      for (int64_t c = 0; c < width; c++) out[c] = weight[i] * b[c];
+    }
+  })
 }
 
 /* out = x + a y + b z, with a number in `a` and in `b` for each column. `out` may be an operand. */
-void combine(int64_t rows, int64_t width, double *out, const double *x, const double *a,
-             const double *y, const double *b, const double *z) {
-  for (int64_t at = 0; at < rows * width; at += width)
+void combine(int64_t rows, int64_t columns, double *out, const double *x, const double *restrict a,
+             const double *y, const double *restrict b, const double *z) {
+  FOR_WIDTH(columns, for (int64_t at = 0; at < rows * width; at += width) {
     _Pragma("GCC ivdep") for (int64_t c = 0; c < width; c++)
       out[at + c] = x[at + c] + a[c] * y[at + c] + b[c] * z[at + c];
+  })
 }
 
 /* For each column x'y, y'y and the weighted 1-norm of y, in three rows of `sums`, which are zero. */
-void column_sums(int64_t rows, int64_t width, const double *x, const double *y, const double *weight,
+void column_sums(int64_t rows, int64_t columns, const double *x, const double *y, const double *weight,
                  double *restrict sums) {
-  for (int64_t i = 0; i < rows; i++, x += width, y += width)
+  FOR_WIDTH(columns, for (int64_t i = 0; i < rows; i++, x += width, y += width) {
     for (int64_t c = 0; c < width; c++) {
       sums[c] += x[c] * y[c];
       sums[width + c] += y[c] * y[c];
       sums[2 * width + c] += weight[i] * fabs(y[c]);
     }
+  })
 }
 
 /* The factors L D U are a sequence of panels, as supernodes.c makes them. */

@@ -13,7 +13,7 @@ from oed.linalg.matrices import Matrix
 
 TOLERANCE = 1e-9  # of the residual against the load, in the norm in which `Solver` checks it
 MOST_ITERATIONS = 100
-WIDEST = 16  # an iteration holds about ten blocks
+WIDTH = 8  # the kernels are as quick on so many columns as on two, and no quicker on more
 LARGEST_COARSE = 2000
 # The roots of the Chebyshev polynomial of degree 2 on the upper nine tenths of the spectrum.
 _ROOTS = 1.1 * (0.55 + 0.45 * np.cos(np.pi * np.array([0.25, 0.75])))
@@ -82,12 +82,14 @@ class Multigrid:
     def solve(self, loads: Array) -> Array | None:
         """None if some column does not converge."""
         found = []
-        for part in chunks(loads.shape[1], 1, WIDEST):
-            free = copied(loads[:, part])
+        for part in chunks(loads.shape[1], 1, WIDTH):
+            count = part.stop - part.start
+            free = copied(np.pad(loads[:, part], ((0, 0), (0, (WIDTH - count) * (count > 1)))))
             free[self._alone] = 0.0  # in other units than the rest, fixed values would swamp it
             with np.errstate(all="ignore"):
                 if (solutions := self._iterate(free)) is None:
                     return None
+            solutions = solutions[:, :count]
             solutions[self._alone] = loads[self._alone, part] / self._diagonal[self._alone, None]
             found.append(solutions)
         return found[0] if len(found) == 1 else row_major(np.hstack([loads[:, :0], *found]))

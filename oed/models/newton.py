@@ -1,14 +1,14 @@
 """Newton's method for a weak form with Dirichlet conditions."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from oed.arrays import EPSILON, Array
 from oed.errors import ComputationError
-from oed.fem.unknowns import assemble_vector, assign
+from oed.fem.unknowns import assign
 from oed.linalg.matrices import Matrix, summed
 from oed.linalg.solvers import Options, SingularError, Solver
 from oed.models.dirichlet import Constraints
@@ -47,9 +47,6 @@ class Equation:
         options: Options | None,
     ) -> None:
         self.u, self.constraints, self.options = u, constraints, options
-        if not callable(residual):
-            residual = partial(assemble_vector, residual)
-            jacobian = partial(Matrix.assemble, jacobian)
         self._residual, self._jacobian, self.space = residual, jacobian, constraints.space
 
     @cached_property
