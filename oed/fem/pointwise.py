@@ -106,6 +106,20 @@ class Points:
         cell, reference = np.arange(count).repeat(places.dim), np.tile(places.points, (count, 1))
         return cls(mesh, space.size, point, cell, reference, 1 / meeting[point])
 
+    @classmethod
+    def at_centres(cls, mesh: Any) -> "Points":
+        """One in each of this rank's cells, numbered as those are."""
+        cells = own_cells(mesh)
+        numbers, centre = np.arange(len(cells)), cells.reference_nodes.mean(axis=0)
+        return cls(
+            mesh,
+            len(cells),
+            numbers,
+            numbers,
+            np.tile(centre, (len(cells), 1)),
+            np.ones(len(cells)),
+        )
+
     def only(self, kept: Array) -> "Points":
         """The points with these distinct numbers, in this order."""
         numbers = np.full(self.count, -1)

@@ -115,7 +115,7 @@ class Residual:
         middle = rates | {self.u: value} | self.inputs.in_the_middle()
         parts = (
             substituted(self.equations_of(dynamic), middle),
-            self.equations_of(everyone - dynamic),
+            substituted(self.equations_of(everyone - dynamic), rates),  # old UFL keeps 0*u_t
         )
         return ufl.Form([integral for part in parts for integral in part.integrals()])
 

@@ -12,7 +12,7 @@ from oed.arrays import Array
 from oed.errors import InputError, at, positive
 from oed.fem.diagnostics import Jumps, has_kinks, warn_of_empty_sets
 from oed.fem.forms import Form
-from oed.fem.interpolation import Interpolant, field_space, lagrange
+from oed.fem.interpolation import Interpolant, field_space
 from oed.fem.pointwise import AtPoints, Points
 from oed.fem.rewriting import derivative, involves, nodes, switches_on, without_overflow
 from oed.fem.spaces import FieldSpace
@@ -116,7 +116,7 @@ class WeakForm(Model):
     def peclet_number(self) -> float:
         """The largest of any cell, with the state and the unknown that were last solved for."""
         mesh = self.state.function_space.mesh
-        centres, found = Points.at_nodes(lagrange(mesh, 0)), 0.0
+        centres, found = Points.at_centres(mesh), 0.0
         for transport in self.residual.transports:
             peclet = AtPoints(self.inputs.concrete(self.residual.at_rest(transport.peclet)))
             for piece in centres.pieces():

@@ -9,7 +9,7 @@ from oed.linalg.matrices import summed
 from oed.priors.factors import Factor
 from oed.progress import log
 
-PROBES = 5
+MANY_NODES = 50_000  # beyond which three probes take the place of five, at two solves each
 STD_TOLERANCE, CORRELATION_TOLERANCE = 0.2, 0.2
 
 
@@ -45,5 +45,6 @@ def _typical_nodes(factor: Factor, space: FieldSpace) -> Array:
     """Nodes near points that are spread evenly through the volume, the same on any ranks."""
     sizes = np.abs(factor.metric(np.ones((space.local, 1)))[:, 0])
     volume = np.cumsum(space.gather(sizes))
-    shares = (np.arange(PROBES) + 0.5) / PROBES + 0.05 * np.sin(7.0 * np.arange(PROBES))
+    probes = np.arange(3 if space.size > MANY_NODES else 5)
+    shares = (probes + 0.5) / len(probes) + 0.05 * np.sin(7.0 * probes)
     return np.unique(np.searchsorted(volume, (0.2 + 0.6 * shares) * volume[-1]))

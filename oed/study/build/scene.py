@@ -34,19 +34,27 @@ def regions_of(built: Built) -> tuple[Cells | None, ...]:
 def scene_of(built: Built) -> Scene | None:
     """All ranks must call this, once the flows are solved."""
     study, unknowns, domain = built.study, built.problem.model.unknowns, built.domain
+    linear = field_space(built.variables.lagrange(1))
+    nodes = whole_nodes(linear, False)
+
+    def nodes_of(space: Any) -> Nodes | None:
+        if space.function_space is None:
+            return None
+        is_linear = space.function_space.ufl_element() == linear.function_space.ufl_element()
+        return nodes if is_linear else whole_nodes(space, False)
+
     blocks = [
         Block(
             name,
             unknowns.entries[name].start,
             space.size,
-            None if space.function_space is None else whole_nodes(space, False),  # type: ignore[arg-type]
+            nodes_of(space),
             space.times if isinstance(space, TimeSpace) else None,
         )
         for name, space in unknowns.spaces.items()
     ]
     named = bool(study.settings["unknowns"])
-    linear = field_space(built.variables.lagrange(1))
-    nodes, flow = whole_nodes(linear, False), _flow(built, linear)
+    flow = _flow(built, linear)
     density, goal = _goal_density(built, linear), study.goal
     if nodes is None:
         return None
