@@ -38,6 +38,10 @@ go_on_later() {
 timed_out() { [[ $(scontrol show job "$SLURM_JOB_ID") == *Reason=TimeLimit* ]]; }
 trap 'timed_out && go_on_later; exit 143' TERM
 
+# MPICH names its shared memory after the job and the step, and hangs on what a stopped run of that
+# name has left. Empty steps give each restart a number of its own.
+for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do srun --nodes=1 --ntasks=1 true; done
+
 left=$(seconds_left) || left=0
 allowed=$((left == 0 ? 0 : left - ${OED_MARGIN:-(left > 600 ? 60 : left / 10)}))
 timeout --kill-after=10 $allowed \

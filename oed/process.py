@@ -48,7 +48,7 @@ def prepare_library() -> None:
 
 
 def _avoid_ucx() -> None:
-    """conda-forge's MPICH has two network layers. UCX now and then fails to start, or stalls."""
+    """conda-forge's MPICH has two network layers. UCX can stall between hosts."""
     if any(Path(sys.base_prefix).glob("conda-meta/mpich-*")) and any(
         Path(sys.base_prefix).glob("conda-meta/libfabric*")
     ):
