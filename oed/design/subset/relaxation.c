@@ -252,7 +252,7 @@ static whole bound_and_fix(Tree *t, Node *node, int may_fix) {
     /* The knapsack fills from the best rate down, and those that have weight could hold it all. */
     whole count = 0;
     EACH(m, t->free) {
-        if (held > left && t->rates[m] < least) continue;
+        if (held > left + 1e-9 * t->total && t->rates[m] < least) continue;
         whole place = count++;
         for (; place > 0 && t->rates[t->order[place - 1]] < t->rates[m]; place--)
             t->order[place] = t->order[place - 1];
