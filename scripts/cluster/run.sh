@@ -7,7 +7,7 @@
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd) && root=$here/../..
 problem=("$root/benchmarks/logger.toml" --no-verify --no-report)
-long=(--set 'mesh.cells=[96, 96]' --set 'sensors.grid=[16, 16]' --set design.method=greedy)
+long=(--set 'mesh.cells=[128, 128]' --set 'sensors.grid=[16, 16]' --set design.method=greedy)
 
 fail() { echo "cluster: $*" >&2; exit 1; }
 
@@ -39,7 +39,7 @@ under_slurm() {
 
     SECONDS=0
     batch whole.log "$root/docker/slurm.sh" "${problem[@]}" "${long[@]}" --out whole
-    OED_MARGIN=$((60 - (SECONDS < 80 ? SECONDS : 80) * 2 / 3)) \
+    OED_MARGIN=$((60 - (SECONDS < 21 ? 7 : SECONDS < 150 ? SECONDS / 3 : 50))) \
         batch stopped.log --time=1 "$root/docker/slurm.sh" "${problem[@]}" "${long[@]}" --out stopped
     grep -q "out of time" stopped.log || fail "the job was not stopped: $(cat stopped.log)"
     [[ -f stopped/result.json ]] || fail "the job did not finish: $(cat stopped.log)"
