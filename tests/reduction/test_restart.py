@@ -92,7 +92,9 @@ def test_a_model_stored_in_format_1_is_reused(tmp_path):
     (tmp_path / "results").mkdir()
     shutil.copy(ROOT / "tests/format-1.h5", tmp_path / "results/reduced.h5")
     stored, fresh = run(tmp_path), run(tmp_path, more=["--out", tmp_path / "fresh"])
-    assert (stored["solves"], stored["value"]) == (0, pytest.approx(fresh["value"], rel=1e-10))
+    assert stored["value"] == pytest.approx(fresh["value"], rel=1e-10)
+    assert stored["solves"] <= 20 < fresh["solves"]  # one sweep confirms it, once
+    assert run(tmp_path)["solves"] == 0
 
 
 NO_ROOM = """

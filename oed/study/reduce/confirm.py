@@ -44,7 +44,7 @@ def confirmed(
             return None
         built.settle()
         steps = max(problem.last_step, *problem.prediction.steps, 1)
-        cheap = 2 * steps + 12 <= 20 + 0.02 * reduced.solves
+        cheap = 2 * steps + 13 <= 20 + 0.02 * reduced.solves
         with job.timing("reduction"), at(settings.path):
             readings = (
                 request.readings(problem.candidates, built.domain.plane) if with_data else None
