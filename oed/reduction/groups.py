@@ -5,6 +5,7 @@ canonical order. Dense algebra then uses all ranks, whatever the groups and thei
 """
 
 import math
+import os
 import platform
 import sys
 from collections.abc import Callable
@@ -114,7 +115,11 @@ class Layout:
         outgoing, incoming = (np.empty(sum(sizes)) for sizes in counts)
         for rank, piece in enumerate(_pieces(outgoing, sent)):
             fill(rank, piece)
-        self.world.Alltoallv([outgoing, counts[0]], [incoming, counts[1]])
+        # An MPI that sleeps while it waits would also sleep between the fragments of a message.
+        self.world.Barrier()
+        transfer = self.world.Ialltoallv([outgoing, counts[0]], [incoming, counts[1]])
+        while not transfer.Test():
+            os.sched_yield()
         return _pieces(incoming, received)
 
     def _shapes(self, shares: list[Array]) -> tuple[list[Shape], list[Shape]]:
