@@ -214,7 +214,7 @@ def many():
     model = oed.ReducedModel.from_arrays(
         forward, prior_root=np.eye(300), noise_std=1.0, positions=sites
     )
-    for limit in (2, 30):
+    for limit in (2, 5):
         began = time.perf_counter()
         design = oed.select(model, 200, time_limit=limit, min_distance=0.01)
         rows.append(

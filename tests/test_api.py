@@ -83,4 +83,5 @@ def test_the_site_builds_without_warnings(tmp_path):
     built = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert built.returncode == 0, built.stderr
     page = (tmp_path / "api.html").read_text()
-    assert [name for name in oed.__all__ if f"oed.{name}" not in page] == []
+    entries = {anchor.rpartition(".")[2] for anchor in re.findall(r'id="(oed\.[\w.]+)"', page)}
+    assert [name for name in oed.__all__ if name not in entries] == []

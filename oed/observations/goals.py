@@ -244,7 +244,9 @@ class _Integrals:
         if any(by_state):
             vectors = [form.vector() if form else np.zeros(model.state.local) for form in by_state]
             of_state = own_entries(model.state, np.array(vectors))
-            self.footprint = sum(abs(v) / (np.sqrt(model.state.dot(v, v)) or 1.0) for v in vectors)
+            sizes = [np.sqrt(model.state.dot(v, v)) or 1.0 for v in vectors]
+            with np.errstate(invalid="ignore"):  # a derivative that is not finite is refused later
+                self.footprint = sum(abs(v) / size for v, size in zip(vectors, sizes, strict=True))
         if any(by_unknown):
             of_unknown = sparse.vstack(list(map(self._by_unknown, by_unknown)), format="csr")
         for rows in (of_state, of_unknown):
