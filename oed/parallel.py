@@ -61,16 +61,16 @@ def gather_rows(comm: Any, rows: NDArray[Any], everywhere: bool = False) -> NDAr
     return whole
 
 
-def scatter_rows(comm: Any, whole: NDArray[Any] | None, count: int) -> NDArray[Any]:
-    """The reverse of `gather_rows`: each rank gets the next `count` rows of the first's `whole`."""
+def scatter_rows(comm: Any, whole: NDArray[Any] | None, count: int, root: int = 0) -> NDArray[Any]:
+    """The reverse of `gather_rows`: each rank gets the next `count` rows of the root's `whole`."""
     if comm.size == 1:
         assert whole is not None
         return whole
-    shape, dtype = comm.bcast(None if whole is None else (whole.shape[1:], whole.dtype))
-    counts, own = comm.gather(count), np.empty((count, *shape), dtype)
+    shape, dtype = comm.bcast(None if whole is None else (whole.shape[1:], whole.dtype), root)
+    counts, own = comm.gather(count, root), np.empty((count, *shape), dtype)
     with _row_type(own) as row:
-        sent = [_bytes(whole), counts, row] if comm.rank == 0 and whole is not None else None
-        comm.Scatterv(sent, [_bytes(own), count, row])
+        sent = [_bytes(whole), counts, row] if comm.rank == root and whole is not None else None
+        comm.Scatterv(sent, [_bytes(own), count, row], root)
     return own
 
 

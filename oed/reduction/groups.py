@@ -8,7 +8,6 @@ import math
 import os
 import platform
 import sys
-from collections.abc import Callable
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +23,7 @@ from oed.parallel import exchange_rows, gather_rows
 if TYPE_CHECKING:
     from oed.linalg.space import Space
 
-Shape = tuple[int, int]
+_TAG = 15  # keeps the pieces of blocks apart from a script's own messages
 
 
 class Groups:
@@ -91,11 +90,15 @@ def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType
 
 
 class Layout:
-    """Moves the vectors of a space between the groups' blocks and the world's tall matrices."""
+    """Moves the vectors of a space between the groups' blocks and the world's tall matrices.
 
-    def __init__(self, space: "Space", groups: Groups) -> None:
-        world = self.world = groups.world
-        self.size, self._groups = space.size, groups
+    Without `groups`, the space's own ranks are the world.
+    """
+
+    def __init__(self, space: "Space", groups: Groups | None = None) -> None:
+        world = self.world = space.comm if groups is None else groups.world
+        self._group_of = np.zeros(world.size, int) if groups is None else groups.of_rank
+        self.size = space.size
         self.edges = np.arange(world.size + 1) * space.size // world.size
         self.rows = slice(*self.edges[world.rank : world.rank + 2].tolist())
         self.height = self.rows.stop - self.rows.start
@@ -107,60 +110,57 @@ class Layout:
             ids - self.rows.start for ids in exchange_rows(world, np.split(ordered, cuts))
         ]
 
-    def _exchange(
-        self, fill: Callable[[int, Array], None], sent: list[Shape], received: list[Shape]
-    ) -> list[Array]:
-        """Send each rank a column-major piece, which `fill` writes, and give theirs."""
-        counts = [[rows * columns for rows, columns in shapes] for shapes in (sent, received)]
-        outgoing, incoming = (np.empty(sum(sizes)) for sizes in counts)
-        for rank, piece in enumerate(_pieces(outgoing, sent)):
-            fill(rank, piece)
+    def _exchange(self, outgoing: list[Array], incoming: list[Array]) -> None:
+        """Swap a column-major piece with each other rank."""
+        world = self.world
+        others = [rank for rank in range(world.size) if rank != world.rank]
         # An MPI that sleeps while it waits would also sleep between the fragments of a message.
-        self.world.Barrier()
-        transfer = self.world.Ialltoallv([outgoing, counts[0]], [incoming, counts[1]])
-        while not transfer.Test():
+        world.Barrier()
+        transfers = [world.Irecv(incoming[k], k, _TAG) for k in others if incoming[k].size]
+        transfers += [world.Isend(outgoing[k], k, _TAG) for k in others if outgoing[k].size]
+        while not MPI.Request.Testall(transfers):
             os.sched_yield()
-        return _pieces(incoming, received)
 
-    def _shapes(self, shares: list[Array]) -> tuple[list[Shape], list[Shape]]:
-        """Of the pieces of this rank's block, and of its part of a tall matrix, for each rank."""
-        owners = zip(self._groups.of_rank, self._held, strict=True)
-        return (
-            [(len(rows), len(shares[self._groups.index])) for rows in self._to_each],
-            [(len(rows), len(shares[group])) for group, rows in owners],
-        )
+    def _parts(self, shares: list[Array]) -> list[Any]:
+        """For each rank the index, in the transpose of a tall matrix, of what its block holds."""
+        return [
+            compact(shares[group]) if len(rows) == self.height else np.ix_(shares[group], rows)
+            for group, rows in zip(self._group_of, self._held, strict=True)
+        ]
 
-    def _part(self, rank: int, shares: list[Array]) -> Any:
-        """The index, in the transpose of a tall matrix, of what `rank` has in its block."""
-        columns, rows = shares[self._groups.of_rank[rank]], self._held[rank]
-        return compact(columns) if len(rows) == self.height else np.ix_(columns, rows)
+    def _pieces(self, own: Array) -> list[Array]:
+        """Room for the rows of this rank's block that each other rank has, and the piece `own`."""
+        return [
+            own if rank == self.world.rank else np.empty((len(rows), own.shape[1]), order="F")
+            for rank, rows in enumerate(self._to_each)
+        ]
 
     def deal(self, tall: Array, shares: list[Array]) -> Array:
         """Give each group its share of the columns, as a block."""
-
-        def fill(rank: int, piece: Array) -> None:
-            piece.T[:] = tall.T[self._part(rank, shares)]
-
-        if self.world.size == 1:
-            pieces = [tall[:, compact(shares[0])]]
-        else:
-            pieces = self._exchange(fill, *self._shapes(shares)[::-1])
-        block = empty_block(len(self._order), len(shares[self._groups.index]))
-        for rows, piece in zip(self._to_each, pieces, strict=True):
+        outgoing = [np.ascontiguousarray(tall.T[part], float).T for part in self._parts(shares)]
+        incoming = self._pieces(outgoing[self.world.rank])
+        self._exchange(outgoing, incoming)
+        block = empty_block(len(self._order), incoming[0].shape[1])
+        for rows, piece in zip(self._to_each, incoming, strict=True):
             put_rows(block, rows, piece)
         return block
 
     def collect(self, block: Array, shares: list[Array], tall: Array) -> None:
-        """Put each group's block into its share of the columns of `tall`."""
-
-        def fill(rank: int, piece: Array) -> None:
-            take_rows(block, self._to_each[rank], piece)
-
-        if self.world.size == 1 and isinstance(columns := compact(shares[0]), slice):
-            fill(0, tall[:, columns])
-            return
-        for rank, piece in enumerate(self._exchange(fill, *self._shapes(shares))):
-            tall.T[self._part(rank, shares)] = piece.T
+        """Put each group's block into its share of the columns of `tall`, which is column-major."""
+        parts = self._parts(shares)
+        incoming = [
+            tall[:, part]
+            if isinstance(part, slice)
+            else np.empty((len(rows), len(shares[group])), order="F")
+            for part, group, rows in zip(parts, self._group_of, self._held, strict=True)
+        ]
+        outgoing = self._pieces(incoming[self.world.rank])
+        for rows, piece in zip(self._to_each, outgoing, strict=True):
+            take_rows(block, rows, piece)
+        self._exchange(outgoing, incoming)
+        for part, piece in zip(parts, incoming, strict=True):
+            if not isinstance(part, slice):
+                tall.T[part] = piece.T
 
     def whole(self, tall: Array) -> Array:
         """All rows on every rank."""
@@ -174,11 +174,6 @@ class Layout:
             for piece in range(first, max(last, first + 1))
         ]
         return np.asfortranarray(np.vstack(pieces)[self.rows.start - 1024 * first :][: self.height])
-
-
-def _pieces(buffer: Array, shapes: list[Shape]) -> list[Array]:
-    parts = np.split(buffer, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
-    return [part.reshape(shape, order="F") for part, shape in zip(parts, shapes, strict=True)]
 
 
 def compact(columns: Array) -> Array | slice:

@@ -10,7 +10,7 @@ from oed.linalg.matrices import summed
 from oed.linalg.space import Space
 from oed.progress import bar
 from oed.reduction.checkpoints import Checkpoints
-from oed.reduction.groups import Groups, Layout
+from oed.reduction.groups import Groups, Layout, compact
 
 WIDEST = 64  # no solver gains from wider blocks
 BLOCK_ENTRIES = 2**23
@@ -36,6 +36,7 @@ class Workers:
         self.groups, self.world, self.checkpoints = groups, groups.world, checkpoints
         self.width = WIDEST
         self._layouts: dict[Space, Layout] = {}
+        self._group_layouts: dict[Space, Layout] = {}
         self._saved_at = time.monotonic()
 
     def plan(self, columns: int, solves: int, size: int) -> None:
@@ -89,13 +90,14 @@ class Workers:
         layout, store = self.layout(target), self.checkpoints if label else None
         result = np.empty((layout.height, len(marks)), order="F")
 
-        def compute(numbers: Array) -> Array:
+        def compute(numbers: Array) -> tuple[Array, Array]:
+            """Fill in the columns of these numbers, and give this group's, with its block."""
             shares = np.array_split(numbers, self.groups.count)
             given = fetch(shares)
             block = operator(given) if given.shape[-1] else np.zeros((target.local, 0))
-            columns = [(share[:, None] * each + np.arange(each)).ravel() for share in shares]
+            columns = [_columns_of(share, each) for share in shares]
             layout.collect(block, columns, result)
-            return np.concatenate(columns)
+            return columns[self.groups.index], block
 
         todo, unsaved = np.arange(len(marks) // each), []
         if store is not None and label:
@@ -111,22 +113,46 @@ class Workers:
             for start in range(0, len(todo), step):
                 unsaved.append(compute(batch := todo[start : start + step]))
                 progress.update(len(batch))
-                if store is not None and label and self._is_time_to_save():
-                    store.save(label, layout, result, np.concatenate(unsaved), marks)
+                if store is None or not label:
+                    unsaved.clear()
+                elif self._is_time_to_save():
+                    columns = np.concatenate([own for own, _ in unsaved])
+                    if len(columns):
+                        store.save(label, *self._of_group(target, unsaved, result), columns, marks)
                     unsaved, self._saved_at = [], time.monotonic()
         return result
 
+    def _of_group(
+        self, space: Space, blocks: list[tuple[Array, Array]], result: Array
+    ) -> tuple[Layout, Array]:
+        """This group's columns of `result`, as a tall matrix on its own ranks, from its blocks."""
+        columns = np.concatenate([own for own, _ in blocks])
+        if self.groups.count == 1:
+            return self.layout(space), result[:, compact(columns)]
+        if space not in self._group_layouts:
+            self._group_layouts[space] = Layout(space)
+        layout = self._group_layouts[space]
+        tall = np.empty((layout.height, len(columns)), order="F")
+        for own, block in blocks:
+            layout.collect(block, [np.searchsorted(columns, own)], tall)
+        return layout, tall
+
     def _confirms(
-        self, compute: Callable[[Array], Array], result: Array, done: Array, each: int
+        self, compute: Callable[[Array], object], result: Array, done: Array, each: int
     ) -> bool:
         """Whether some saved columns come out the same: a fault may have been mended."""
         if not len(done):
             return True
         numbers = np.unique(done[np.linspace(0, len(done) - 1, CONFIRMED_COLUMNS, dtype=int)])
-        saved = result[:, (numbers[:, None] * each + np.arange(each)).ravel()]
-        again = result[:, compute(numbers)]
+        saved = result[:, _columns_of(numbers, each)]
+        compute(numbers)
+        again = result[:, _columns_of(numbers, each)]
         change, size = summed(self.world, np.square([again - saved, again]).sum(axis=1))
         return bool((change <= 1e-16 * size).all())
 
     def _is_time_to_save(self) -> bool:
-        return self.world.bcast(time.monotonic() - self._saved_at > SECONDS_BETWEEN_SAVES)
+        return self.groups.comm.bcast(time.monotonic() - self._saved_at > SECONDS_BETWEEN_SAVES)
+
+
+def _columns_of(numbers: Array, each: int) -> Array:
+    return (numbers[:, None] * each + np.arange(each)).ravel()

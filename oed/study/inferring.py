@@ -135,7 +135,7 @@ def _fit_weak_form(job: Job, request: Request) -> _Fit:
         options |= settings.pick("inference", "samples") | settings.pick("design", "seed")
         posterior = oed.infer(problem, readings, groups=workers, **options)
     assert workers.checkpoints is not None
-    on_first(job.world, workers.checkpoints.clear)
+    workers.checkpoints.clear(job.world)
     posterior = replace(posterior, scene=scene_of(built))
     findings, fields = _findings(built.problem.model.unknowns, posterior)
     findings |= {} if cooling is None else {"cooling": cooling}

@@ -146,3 +146,44 @@ def test_a_saved_column_is_not_taken_for_another_input_in_small_units(tmp_path, 
         pool = workers.Workers(Groups(MPI.COMM_SELF), Checkpoints(tmp_path, "key"))
         given = np.asfortranarray([[1.0, small], [1.0, small]])
         np.testing.assert_array_equal(pool.apply(np.negative, space, given, space, "x"), -given)
+
+
+# Stops after the second round, and then resumes in another number of groups.
+ON_SEVERAL_NODES = """
+import sys
+from contextlib import suppress
+from pathlib import Path
+import numpy as np
+from mpi4py import MPI
+from oed.linalg.space import Space
+from oed.reduction import workers
+from oed.reduction.checkpoints import Checkpoints
+from oed.reduction.groups import Groups
+workers.WIDEST, workers.SECONDS_BETWEEN_SAVES = 4, -1
+world = MPI.COMM_WORLD
+
+def generate(folder, count, rounds):
+    groups, asked = Groups(world, count), []
+    space = Space(groups.comm, 7, np.arange(7)[::-1][groups.comm.rank :: groups.comm.size])
+    def columns(numbers):
+        if len(asked) == rounds:
+            raise InterruptedError
+        asked.append(len(numbers))
+        return np.outer(space.ids + 1.0, numbers + 1)
+    pool = workers.Workers(groups, Checkpoints(folder, "key"))
+    whole = pool.layout(space).whole(pool.generate(columns, 30, space, "sensors"))
+    assert np.array_equal(whole, np.outer(np.arange(1, 8), np.arange(1, 31)))
+    pool.checkpoints.clear(world)
+    assert not folder.exists()
+    return groups.total(sum(asked))
+
+for folder in (Path(sys.argv[1], "shared"), Path(sys.argv[1], str(world.rank), "local")):
+    for before, after in ((2, 3), (3, 1), (1, 2)):
+        with suppress(InterruptedError):
+            generate(folder, before, 2)
+        assert generate(folder, after, None) == 30 - 2 * 4 * before
+"""
+
+
+def test_each_group_saves_its_columns_in_a_shared_folder_or_its_own(tmp_path):
+    finish(start([str(tmp_path)], 3, ("-c", ON_SEVERAL_NODES)))

@@ -114,7 +114,7 @@ def computed(job: Job, request: Request) -> Reduced:
                 job, key, stored, problem, reduction if request.with_fields else None, workers
             )
     assert workers.checkpoints is not None
-    on_first(job.world, workers.checkpoints.clear)
+    workers.checkpoints.clear(job.world)
     return Reduced(model, stored, None if reduction is None else job.folder / store.NAME)
 
 
@@ -165,7 +165,6 @@ def _store(
     with ExitStack() as stack:
         file = on_first(job.world, lambda: store.begin(stack, job.folder, key, stored))
         if reduction is not None:
-            modes = reduction.modes
-            write_columns(file, "modes", layout, modes, np.arange(modes.shape[1]))
+            write_columns(file, "modes", layout, reduction.modes)
         on_first(job.world, stack.close)
     return stored
