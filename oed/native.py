@@ -21,6 +21,7 @@ from oed.errors import ComputationError
 from oed.progress import log
 
 _FLAGS = ("-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
+_HEADER = Path(__file__).with_name("vectors.h")
 _IDENTIFYING = ("vendor_id", "model", "flags", "Features", "CPU implementer", "CPU part", "cpu")
 _WHOLE = int, np.integer, np.bool_
 _SECONDS_TO_COMPILE = 120
@@ -66,14 +67,15 @@ def load(source: Path, *flags: str) -> Library | None:
     The cache has a library for each source and kind of processor, so different nodes may share it.
 
     Args:
-        source: a file that includes no other of the package.
+        source: a file that includes no other of the package than vectors.h.
         flags: further options for the compiler, such as "-DWIDTH=8".
     """
     if os.environ.get("OED_NO_KERNELS"):
         return None
     try:
         machine = [platform.machine(), _processor(), *platform.libc_ver()]
-        key = hashlib.sha256(source.read_bytes() + repr([machine, _FLAGS, flags]).encode())
+        code = source.read_bytes() + _HEADER.read_bytes()
+        key = hashlib.sha256(code + repr([machine, _FLAGS, flags]).encode())
         path = cache_folder("kernels") / f"{source.stem}-{key.hexdigest()[:24]}.so"
         if path.exists():
             with suppress(OSError):
@@ -114,7 +116,8 @@ def _compile(source: Path, flags: tuple[str, ...], target: Path) -> None:
         own.mkdir()
         built = own / target.name
         for tuning in (*tunings, []):
-            line = [*compiler(), *_FLAGS, *tuning, *flags, str(source), "-o", str(built), "-lm"]
+            line = [*compiler(), *_FLAGS, *tuning, *flags, f"-I{_HEADER.parent}"]
+            line += [str(source), "-o", str(built), "-lm"]
             done = subprocess.run(
                 line, stdin=subprocess.DEVNULL, capture_output=True, timeout=_SECONDS_TO_COMPILE
             )

@@ -96,15 +96,23 @@ class Points:
         return cls(mesh, len(positions), point, cell, reference, 1 / meeting[point])
 
     @classmethod
-    def at_nodes(cls, function_space: Any) -> "Points":
-        """The nodes of a scalar Lagrange space in canonical order, each in its own cells."""
+    def at_nodes(cls, function_space: Any, once: bool = False) -> "Points":
+        """The nodes of a scalar Lagrange space in canonical order, each in its own cells.
+
+        With `once`, each is in just one of a rank's cells, which will do for what does not jump.
+        """
         mesh, count = function_space.mesh, len(own_cells(function_space.mesh))
         space, places = space_of(function_space, mesh.comm), function_space.element.basix_element
         canonical = np.argsort(space.numbers)[space.with_ghosts]  # type: ignore[attr-defined]
-        point = canonical[function_space.dofmap.list[:count]].ravel()
+        nodes = function_space.dofmap.list[:count].ravel()
+        pairs = np.arange(len(nodes))
+        if once:
+            of_node = np.full(len(canonical), -1)
+            of_node[nodes] = pairs
+            pairs = of_node[of_node >= 0]
+        point, (cell, corner) = canonical[nodes[pairs]], np.divmod(pairs, places.dim)
         meeting = summed(mesh.comm, np.bincount(point, minlength=space.size).astype(float))
-        cell, reference = np.arange(count).repeat(places.dim), np.tile(places.points, (count, 1))
-        return cls(mesh, space.size, point, cell, reference, 1 / meeting[point])
+        return cls(mesh, space.size, point, cell, places.points[corner], 1 / meeting[point])
 
     @classmethod
     def at_centres(cls, mesh: Any) -> "Points":
@@ -133,12 +141,6 @@ class Points:
         for start in range(0, len(self.point), most):
             pairs = self.point, self.cell, self.reference, self.share
             yield Points(self.mesh, self.count, *(each[start : start + most] for each in pairs))
-
-    def once_each(self) -> "Points":
-        """With one pair of this rank for each point, which will do for what does not jump."""
-        point, first, pair = np.unique(self.point, return_index=True, return_inverse=True)
-        pairs = point, self.cell[first], self.reference[first], np.bincount(pair, self.share)
-        return Points(self.mesh, self.count, *pairs)
 
     def then(self, other: "Points") -> "Points":
         """These points, followed by the `other` ones."""
@@ -182,6 +184,18 @@ class AtPoints:
             geometric = isinstance(node, classes.GeometricQuantity) and not isinstance(node, known)
             if geometric or isinstance(node, classes.Restricted):
                 raise InputError("a facet's normal or side has no meaning at a point; remove it")
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether its value at a point may differ among the cells that meet there."""
+        return any(
+            isinstance(node, classes.Grad | classes.CellDiameter | classes.Conditional)
+            or (
+                isinstance(node, classes.Coefficient)
+                and any(e.discontinuous for e, _ in _components(node.ufl_function_space()))
+            )
+            for node in unique_pre_traversal(self._expression)
+        )
 
     def __call__(self, points: Points) -> Array:
         """(pairs, k, l), each pair times its share; k and l are 1 where there is no argument."""

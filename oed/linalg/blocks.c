@@ -7,17 +7,10 @@
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
-#define INLINE static inline __attribute__((always_inline))
+#include "vectors.h"
+
 #define UNROLL _Pragma("GCC unroll 8")
 
-typedef double wide __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef double pair __attribute__((vector_size(16), aligned(8)));
 typedef enum { SET, SUBTRACT } Mode;
 
@@ -69,7 +62,7 @@ typedef struct {
         out[v] = m.mode == SET ? sum[i][v] : out[v] - sum[i][v];                            \
     }                                                                                       \
   }
-TILE(wide_tile, wide)
+TILE(wide_tile, vec)
 TILE(pair_tile, pair)
 TILE(single_tile, double)
 
@@ -165,19 +158,43 @@ void residual_sizes(int64_t rows, const int32_t *start, const int32_t *column, c
   KEEP_TINY;
 }
 
-/* out = keep x + weight (b - matrix x), with a weight for each row. `x` may be NULL for zero. */
-void relax(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
-           int64_t columns, double keep, const double *weight, const double *x, const double *b,
-           double *restrict out) {
+/* out -= the entries from `first` to `last` of a matrix's row, times x. */
+INLINE void subtract_part(Rows matrix, int64_t first, int64_t last, const double *x, double *out,
+                          int64_t width) {
+  strip((Product){SUBTRACT, matrix.entry + first, 0, 1, last - first, x, matrix.column + first, out,
+                  NULL, width}, 0, 1);
+}
+
+/* x after a Gauss-Seidel sweep from zero and from the first row, and its residual b - matrix x.
+ * Columns are in order, and `diagonal` is the place of each row's diagonal entry. */
+void sweep_down(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
+                const int32_t *diagonal, int64_t columns, const double *b, double *x, double *residual) {
+  FLUSH_TINY;
   Rows matrix = {rows, start, column, entry};
-  FOR_WIDTH(columns, for (int64_t i = 0; i < rows; i++, b += width, out += width) {
-    if (x) {
-      row_times(matrix, i, x, out, width);
-      for (int64_t c = 0; c < width; c++) out[c] = keep * x[i * width + c] + weight[i] * (b[c] - out[c]);
-    } else {
-      for (int64_t c = 0; c < width; c++) out[c] = weight[i] * b[c];
-    }
+  FOR_WIDTH(columns, for (int64_t i = 0; i < rows; i++) {
+    double *own = x + i * width, inverse = 1 / entry[diagonal[i]];
+    for (int64_t c = 0; c < width; c++) own[c] = b[i * width + c];
+    subtract_part(matrix, start[i], diagonal[i], x, own, width);
+    for (int64_t c = 0; c < width; c++) own[c] *= inverse;
+  } for (int64_t i = 0; i < rows; i++) {
+    for (int64_t c = 0; c < width; c++) residual[i * width + c] = 0;
+    subtract_part(matrix, diagonal[i] + 1, start[i + 1], x, residual + i * width, width);
   })
+  KEEP_TINY;
+}
+
+/* A Gauss-Seidel sweep on x from the last row. `row` has room for one row of x. */
+void sweep_up(int64_t rows, const int32_t *start, const int32_t *column, const double *entry,
+              const int32_t *diagonal, int64_t columns, const double *b, double *x, double *restrict row) {
+  FLUSH_TINY;
+  Rows matrix = {rows, start, column, entry};
+  FOR_WIDTH(columns, for (int64_t i = rows - 1; i >= 0; i--) {
+    const double inverse = 1 / entry[diagonal[i]];
+    for (int64_t c = 0; c < width; c++) row[c] = b[i * width + c];
+    subtract_part(matrix, start[i], start[i + 1], x, row, width);
+    for (int64_t c = 0; c < width; c++) x[i * width + c] += inverse * row[c];
+  })
+  KEEP_TINY;
 }
 
 /* out = x + a y + b z, with a number in `a` and in `b` for each column. `out` may be an operand. */

@@ -15,34 +15,32 @@ TOLERANCE = 1e-9  # of the residual against the load, in the norm in which `Solv
 MOST_ITERATIONS = 100
 WIDTH = 8  # the kernels are as quick on so many columns as on two, and no quicker on more
 LARGEST_COARSE = 2000
-# The roots of the Chebyshev polynomial of degree 2 on the upper nine tenths of the spectrum.
-_ROOTS = 1.1 * (0.55 + 0.45 * np.cos(np.pi * np.array([0.25, 0.75])))
 
 
 class _Level:
-    """A matrix with its Chebyshev smoother, and the interpolation to it from the next."""
+    """A matrix with its Gauss-Seidel smoother, and the interpolation to it from the next."""
 
     def __init__(self, matrix: Rows, interpolation: Matrix) -> None:
         self.matrix, self.interpolation = matrix, interpolation
-        self._relax = kernel("blocks").bound("relax", matrix.size, *matrix)
-        inverse = 1 / matrix.as_scipy().diagonal()
-        vector = np.random.default_rng(0).standard_normal((matrix.size, 1))
-        for _ in range(15):
-            vector = inverse[:, None] * matrix.times(vector / np.linalg.norm(vector))
-        self._dampings = [inverse / (root * np.linalg.norm(vector)) for root in _ROOTS]
-        self._ones = np.ones(matrix.size)
+        rows = np.arange(matrix.size, dtype=np.int32).repeat(np.diff(matrix.starts))
+        diagonal = np.flatnonzero(matrix.columns == rows).astype(np.int32)
+        if np.count_nonzero(matrix.entries[diagonal]) < matrix.size:
+            raise np.linalg.LinAlgError("a zero on the diagonal")
+        self._down, self._up = (
+            kernel("blocks").bound(name, matrix.size, *matrix, diagonal)
+            for name in ("sweep_down", "sweep_up")
+        )
 
-    def _step(self, keep: float, weights: Array, guess: Array | None, loads: Array) -> Array:
-        result = empty_block(*loads.shape)
-        self._relax(loads.shape[1], keep, weights, guess, loads, result)
-        return result
+    def first_guess(self, loads: Array) -> tuple[Array, Array]:
+        """A smoothed guess, and its residual."""
+        guess, residual = empty_block(*loads.shape), empty_block(*loads.shape)
+        self._down(loads.shape[1], loads, guess, residual)
+        return guess, residual
 
-    def smooth(self, guess: Array | None, loads: Array) -> Array:
-        first, second = self._dampings
-        return self._step(1.0, second, self._step(1.0, first, guess, loads), loads)
-
-    def residual(self, guess: Array, loads: Array) -> Array:
-        return self._step(0.0, self._ones, guess, loads)
+    def smoothed(self, guess: Array, loads: Array) -> Array:
+        """`guess`, improved in place."""
+        self._up(loads.shape[1], loads, guess, np.empty(loads.shape[1]))
+        return guess
 
 
 class Multigrid:
@@ -65,19 +63,18 @@ class Multigrid:
             return None
         coarsest, *finer = (each.rows(transposed) for each in (*coarser, matrix))
         try:
-            with np.errstate(divide="raise", invalid="raise"):
-                levels = list(map(_Level, finer, between))[::-1]
-                return cls(levels, np.linalg.inv(coarsest.as_scipy().toarray()))
-        except (FloatingPointError, np.linalg.LinAlgError):
+            levels = list(map(_Level, finer, between))[::-1]
+            return cls(levels, np.linalg.inv(coarsest.as_scipy().toarray()))
+        except np.linalg.LinAlgError:
             return None
 
     def _cycle(self, loads: Array, depth: int = 0) -> Array:
         if depth == len(self._levels):
             return self._coarse @ loads
         level = self._levels[depth]
-        guess = level.smooth(None, loads)
-        coarse = self._cycle(level.interpolation.T @ level.residual(guess, loads), depth + 1)
-        return level.smooth(level.interpolation.times(coarse, guess), loads)
+        guess, residual = level.first_guess(loads)
+        coarse = self._cycle(level.interpolation.T @ residual, depth + 1)
+        return level.smoothed(level.interpolation.times(coarse, guess), loads)
 
     def solve(self, loads: Array) -> Array | None:
         """None if some column does not converge."""

@@ -67,10 +67,13 @@ def _holds(condition: Condition, points: Array) -> Array:
     return np.broadcast_to(np.asarray(condition(points.T), bool), len(points))
 
 
+def _between(mesh: Any, vertices: Array, dimension: int) -> Array:
+    """The entities of this dimension whose vertices are all marked."""
+    return np.flatnonzero(vertices[entity_vertices(mesh, dimension)].all(axis=1))
+
+
 def _spanned(mesh: Any, vertices: Array) -> Entities:
-    """All entities whose vertices are marked."""
-    rows = (entity_vertices(mesh, d) for d in range(mesh.topology.dim + 1))
-    return {d: np.flatnonzero(vertices[each].all(axis=1)) for d, each in enumerate(rows)}
+    return {d: _between(mesh, vertices, d) for d in range(mesh.topology.dim + 1)}
 
 
 def _inner_lines(mesh: Any, condition: Condition) -> Entities:
@@ -91,8 +94,10 @@ def _inner_lines(mesh: Any, condition: Condition) -> Entities:
     )
     beside = np.bincount(vertex, within, len(points)) > 0
     thin = holds & ~_shared(mesh, beside)
-    found = _spanned(mesh, thin)
-    if top > 1 and not _anywhere(mesh, len(found[1])):
+    facets = _between(mesh, thin, top - 1)  # before the edges, which are slow to make in 3D
+    if top > 1 and not (
+        _anywhere(mesh, len(facets)) or _anywhere(mesh, len(_between(mesh, thin, 1)))
+    ):
         lone, reach = points[vertex[thin[vertex]]], np.linalg.norm(inwards[thin[vertex]], axis=1)
         axes = [np.outer(reach, axis) for axis in np.eye(3)[: mesh.geometry.dim]]
         for other in np.unique(np.vstack(mesh.comm.allgather(lone)), axis=0)[:2]:
@@ -109,8 +114,8 @@ def _inner_lines(mesh: Any, condition: Condition) -> Entities:
                 "a Dirichlet condition describes a line that no edges of the mesh follow, so only "
                 "single nodes on it are fixed; mesh the line, or set inside = true or false"
             )
-    on_boundary = np.isin(found[top - 1], boundary_facets(mesh))
-    inner_facets = mesh.topology.index_map(top - 1).size_local > found[top - 1][~on_boundary]
+    on_boundary = np.isin(facets, boundary_facets(mesh))
+    inner_facets = mesh.topology.index_map(top - 1).size_local > facets[~on_boundary]
     if not _anywhere(mesh, (thin & ~_shared(mesh, outer)).any() or inner_facets.any()):
         return {}
     if top > 1 and _anywhere(mesh, on_boundary):
@@ -119,7 +124,7 @@ def _inner_lines(mesh: Any, condition: Condition) -> Entities:
             "only the boundary is fixed; set inside = true to fix both, or false to keep this"
         )
         return {}
-    return found
+    return _spanned(mesh, thin)
 
 
 def _entities(mesh: Any, condition: Dirichlet) -> list[Entities]:

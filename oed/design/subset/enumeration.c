@@ -11,21 +11,11 @@ first_row[panel] + LANES t + lane of the matrices. enumeration.py lays them out 
 #include <stdlib.h>
 #include <string.h>
 
-/* Vectors wider than the processor's own would be taken apart in memory. */
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
+#include "vectors.h"
+
 #define TALLEST 64
-#define INLINE static inline __attribute__((always_inline))
-#define AT(pointer) (*(vec *)(pointer))
 #define PACKED(a, b) ((a) * ((a) + 1) / 2 + (b))
 
-typedef int64_t whole;
-typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef whole mask __attribute__((vector_size(8 * LANES), aligned(8)));
 
 /* What is left once the sensors of the levels above are taken. */

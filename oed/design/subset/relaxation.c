@@ -16,16 +16,8 @@ factorisations are; only the rounding in the two formulas counts, and is allowed
 #include <stdlib.h>
 #include <string.h>
 
-/* Vectors wider than the processor's own would be taken apart in memory. */
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
-#define INLINE static inline __attribute__((always_inline))
-#define AT(pointer) (*(vec *)(pointer))
+#include "vectors.h"
+
 #define EACH(i, n) for (whole i = 0; i < (n); i++)
 #define PADDED(n) (((n) + LANES - 1) / LANES * LANES)
 #define NEWTON_STEPS 12
@@ -33,8 +25,6 @@ factorisations are; only the rounding in the two formulas counts, and is allowed
 #define PRECISION 1.5 /* the gap at which a node branches, beside its distance from being cut off */
 #define PATIENCE 30   /* nodes, before a small subtree is handed back to be enumerated */
 
-typedef int64_t whole;
-typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef whole mask __attribute__((vector_size(8 * LANES), aligned(8)));
 
 typedef struct {

@@ -72,9 +72,11 @@ def _at_points(nodes: Nodes, vectors: Array) -> Array:
     return np.transpose([nodes.at_points(entry) for entry in vectors.T])
 
 
-def _at_nodes(expressions: Any, nodes: Points) -> Array:
+def _at_nodes(expressions: Any, space: Any) -> Array:
     """(nodes, expressions)."""
-    scalars, own = list(map(AtPoints, expressions)), np.zeros((nodes.count, len(expressions)))
+    scalars = list(map(AtPoints, expressions))
+    nodes = Points.at_nodes(space.function_space, once=not any(s.may_jump for s in scalars))
+    own = np.zeros((nodes.count, len(scalars)))
     for piece in nodes.pieces():
         np.add.at(own, piece.point, np.hstack([scalar(piece)[:, 0] for scalar in scalars]))
     return summed(nodes.mesh.comm, own)
@@ -88,7 +90,7 @@ def _flow(built: Built, linear: Any) -> Array | None:
     if not velocities or built.domain.mesh.geometry.dim == 1:
         return None
     velocity = model.inputs.concrete(model.residual.at_rest(velocities[0]))
-    flow = _at_nodes(list(velocity), Points.at_nodes(linear.function_space))
+    flow = _at_nodes(list(velocity), linear)
     return flow if np.isfinite(flow).all() and flow.any() else None
 
 
@@ -100,5 +102,4 @@ def _goal_density(built: Built, linear: Any) -> Array | None:
     function = fem.Function(built.variables.space)
     function.x.array[: len(weights)] = weights
     function.x.scatter_forward()
-    nodes = Points.at_nodes(linear.function_space).once_each()
-    return np.sqrt(_at_nodes([ufl.inner(function, function)], nodes)[:, 0])
+    return np.sqrt(_at_nodes([ufl.inner(function, function)], linear)[:, 0])
