@@ -46,13 +46,18 @@ def against_hippylib(refine: int, repeats: int) -> None:
 
 
 def on_two_ranks() -> None:
+    """The quickest of three runs of each."""
+
+    def reduction(run: Timed) -> float:
+        return run.result["seconds"]["reduction"]
+
     with tempfile.TemporaryDirectory() as scratch:
-        one = oed("mesh.refine=2", out=Path(scratch))
+        oed("mesh.refine=2", out=Path(scratch))
         again = oed("mesh.refine=2", "design.budget=4", out=Path(scratch))
-    two = oed("mesh.refine=2", ranks=2)
+    pairs = [(oed("mesh.refine=2"), oed("mesh.refine=2", ranks=2)) for _ in range(3)]
+    one, two = (min(runs, key=reduction) for runs in zip(*pairs, strict=True))
     show({"1 rank": one, "2 ranks": two, "a new budget on the stored model": again})
-    ratio = one.result["seconds"]["reduction"] / two.result["seconds"]["reduction"]
-    print(f"2 ranks reduce {ratio:.2f} times as fast")
+    print(f"2 ranks reduce {reduction(one) / reduction(two):.2f} times as fast")
 
 
 def cube() -> None:

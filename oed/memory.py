@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from oed.errors import InputError
 
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
@@ -34,6 +36,11 @@ def must_fit(what: str, size: float, cure: str, on_each_rank: bool = True) -> No
             f"{what} would need {gigabytes(size * ranks)} of memory{together}, and this run may "
             f"use {gigabytes(machine_memory())}; {cure}"
         )
+
+
+def take_pages(size: int) -> None:
+    """Spend a wait on having the kernel map memory, which the command keeps for later work."""
+    np.ones(min(size, 3 * 2**28, rank_memory() // 4), np.uint8)
 
 
 def gigabytes(size: float) -> str:

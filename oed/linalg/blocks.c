@@ -43,38 +43,48 @@ typedef struct {
   const double *next; /* as many entries as `a` has, which are fetched meanwhile; or NULL */
 } Product;
 
-/* A tile of `rows` by `count` registers of the result, which stays in registers. */
+/* A tile of `rows` by `count` registers of the result, which stays in registers. The registers
+ * begin `apart` columns from each other. They may overlap, since all are read before any is written. */
 #define TILE(name, type)                                                                    \
-  INLINE void name(const Product m, int64_t row, int64_t column, int rows, int count) {     \
+  INLINE void name(const Product m, int64_t row, int64_t column, int rows, int count,       \
+                   int64_t apart) {                                                         \
     type sum[4][8];                                                                         \
     UNROLL for (int i = 0; i < rows; i++)                                                   \
       UNROLL for (int v = 0; v < count; v++) sum[i][v] = (type){0};                         \
     const double *a = m.a + row * m.down;                                                   \
     for (int64_t p = 0; p < m.depth; p++, a += m.along) {                                   \
       if (m.next) __builtin_prefetch(m.next + row * m.depth + p * rows);                    \
-      const type *in = (const type *)(m.in + (m.from ? m.from[p] : p) * m.width + column);  \
+      const double *in = m.in + (m.from ? m.from[p] : p) * m.width + column;                \
       UNROLL for (int i = 0; i < rows; i++)                                                 \
-        UNROLL for (int v = 0; v < count; v++) sum[i][v] += a[i * m.down] * in[v];           \
+        UNROLL for (int v = 0; v < count; v++)                                              \
+          sum[i][v] += a[i * m.down] * *(const type *)(in + v * apart);                     \
     }                                                                                       \
     UNROLL for (int i = 0; i < rows; i++) {                                                 \
-      type *out = (type *)(m.out + (m.to ? m.to[row + i] : row + i) * m.width + column);    \
+      double *out = m.out + (m.to ? m.to[row + i] : row + i) * m.width + column;            \
       UNROLL for (int v = 0; v < count; v++)                                                \
-        out[v] = m.mode == SET ? sum[i][v] : out[v] - sum[i][v];                            \
+        if (m.mode == SUBTRACT) sum[i][v] = *(type *)(out + v * apart) - sum[i][v];         \
+      UNROLL for (int v = 0; v < count; v++) *(type *)(out + v * apart) = sum[i][v];        \
     }                                                                                       \
   }
 TILE(wide_tile, vec)
 TILE(pair_tile, pair)
 TILE(single_tile, double)
 
-/* Eight sums keep the arithmetic units busy, and with more the compiler runs out of registers. */
+/* Eight sums keep the arithmetic units busy, and with more the compiler runs out of registers.
+ * A width that does not fill its last register ends in two that overlap. */
 INLINE void strip(const Product m, int64_t row, int rows) {
+  const int64_t over = m.width % LANES, end = over ? m.width - over - LANES : m.width;
   int64_t c = 0;
-  for (; rows == 1 && c + 8 * LANES <= m.width; c += 8 * LANES) wide_tile(m, row, c, rows, 8);
-  for (; rows <= 2 && c + 4 * LANES <= m.width; c += 4 * LANES) wide_tile(m, row, c, rows, 4);
-  for (; c + 2 * LANES <= m.width; c += 2 * LANES) wide_tile(m, row, c, rows, 2);
-  if (c + LANES <= m.width) wide_tile(m, row, c, rows, 1), c += LANES;
-  for (; c + 2 <= m.width; c += 2) pair_tile(m, row, c, rows, 1);
-  if (c < m.width) single_tile(m, row, c, rows, 1);
+  if (m.width < LANES) {
+    for (; c + 2 <= m.width; c += 2) pair_tile(m, row, c, rows, 1, 0);
+    if (c < m.width) single_tile(m, row, c, rows, 1, 0);
+    return;
+  }
+  for (; rows == 1 && c + 8 * LANES <= end; c += 8 * LANES) wide_tile(m, row, c, rows, 8, LANES);
+  for (; rows <= 2 && c + 4 * LANES <= end; c += 4 * LANES) wide_tile(m, row, c, rows, 4, LANES);
+  for (; c + 2 * LANES <= end; c += 2 * LANES) wide_tile(m, row, c, rows, 2, LANES);
+  if (c < end) wide_tile(m, row, c, rows, 1, 0);
+  if (over) wide_tile(m, row, end, rows, 2, over);
 }
 
 INLINE void multiply(const Product m, int64_t rows) {

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from oed import memory
 from oed.arrays import Array
 from oed.errors import ComputationError, InputError, positive
 from oed.fem import compat
@@ -25,6 +26,7 @@ from oed.progress import log
 # Of all the flow through the wall, a net share above the first gets a warning, then a refusal.
 _UNEVEN, _UNBALANCED = 1e-3, 0.02
 _ROUNDING = 1e-7  # of the speed on the wall, as a mesh file's coordinates may be rounded
+_BYTES_A_CELL = 12_000  # roughly what the sweeps take
 
 Coarse = tuple[Any, Array]  # a mesh on one rank, and its cell around each cell of a refined one
 
@@ -60,6 +62,8 @@ def shared_velocity(
             found = space.gather(velocity.x.array[: space.local], everywhere=False)
         except (InputError, ComputationError) as error:
             found = error
+    else:  # the first group will come out of its solve with such pages at hand
+        memory.take_pages(_BYTES_A_CELL * mesh.topology.index_map(mesh.topology.dim).size_local)
     if isinstance(found := from_first(world, lambda: found), Exception):
         raise found
     assert found is not None

@@ -22,10 +22,10 @@ Operator = Callable[[Array], Array]
 
 
 def block_width(columns: int, solves: int, size: int, ranks: int, groups: int) -> int:
-    """Blocks stay small in memory, and a job that is worth resuming takes about ten rounds."""
+    """Blocks stay small in memory, and a job that is worth resuming takes five to ten rounds."""
     width = int(np.clip(BLOCK_ENTRIES * max(ranks // groups, 1) // size, 8, WIDEST))
     if solves * size > 3e7:
-        width = int(np.clip(columns // (10 * groups), min(ROW_OF_REGISTERS, width), width))
+        width = int(np.clip(columns // max(10, 5 * groups), min(ROW_OF_REGISTERS, width), width))
     return width - width % ROW_OF_REGISTERS or width
 
 

@@ -159,6 +159,17 @@ def test_a_nearly_singular_system_gets_a_warning(caplog):
     assert "nearly singular" in caplog.text
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("drift", [0.0, -0.45])
+def test_the_kernels_multigrid_converges_by_itself(drift, transposed):
+    entries = laplacian(40, reaction=0.01, drift=drift)
+    method = Solver(matrix_of(entries), MULTIGRID)._method
+    loads = np.random.default_rng(0).normal(size=(len(entries), 11))
+    found = method._by_blocks(loads, transposed)
+    expected = np.linalg.solve(entries.T if transposed else entries, loads)
+    np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
+
+
 def test_a_load_that_is_not_finite_is_an_error():
     with pytest.raises(oed.ComputationError, match="NaN"):
         Solver(matrix_of(laplacian(3, 1.0))).solve(np.full(9, np.nan))
