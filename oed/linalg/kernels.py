@@ -80,7 +80,7 @@ def row_norms(starts: Array, entries: Array) -> Array:
 @functools.cache
 def kernel(name: str) -> Any:
     """The functions of a C file in this folder, or None if it cannot be compiled."""
-    return native.load(Path(__file__).with_name(f"{name}.c"))
+    return native.load(Path(__file__).with_name(f"{name}.c"), "-O2", "-ftree-vectorize")
 
 
 def empty_block(rows: int, width: int) -> Array:

@@ -34,6 +34,8 @@ _DIRECT = {
     "mat_mumps_icntl_27": 64,
 }
 _ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_atol": 0.0, "ksp_max_it": 2000}
+# Aggregates that leave out the finest level's weakest couplings need a third fewer cycles.
+_AGGREGATION = {"pc_gamg_threshold": 0.005, "pc_gamg_threshold_scale": 0.0}
 
 _prefixes = (f"oed{number}_" for number in itertools.count())
 # Defaults that a given solver has no use for are no mistake, so PETSc need not list them at exit.
@@ -56,6 +58,8 @@ class Ksp:
         self._given = {key.lstrip("-"): value for key, value in options.items()}
         factored = self._given.get("pc_type", "lu") in ("lu", "cholesky")
         defaults = {**_ITERATIVE, **_DIRECT} if factored else _ITERATIVE
+        if self._given.get("pc_type") == "gamg" and "pc_gamg_threshold" not in self._given:
+            defaults = {**defaults, **_AGGREGATION}
         if factored and flat and matrix.mat.comm.size == 1:
             # There, minimum degree is as good an ordering as METIS's, and three times as quick.
             defaults["mat_mumps_icntl_7"] = 0
