@@ -41,6 +41,19 @@ def from_first(comm: Any, work: Callable[[], T]) -> T:
     return result if comm.rank == 0 else shared
 
 
+def from_first_group(world: Any, comm: Any, work: Callable[[], T]) -> T:
+    """The first rank's result of `work`, which all ranks of its group `comm` do, on every rank."""
+    found: Any = None
+    if comm.allreduce(int(world.rank == 0)):
+        try:
+            found = work()
+        except (InputError, ComputationError) as error:
+            found = error
+    if isinstance(found := from_first(world, lambda: found), Exception):
+        raise found
+    return found
+
+
 def gather_rows(comm: Any, rows: NDArray[Any], everywhere: bool = False) -> NDArray[Any]:
     """The rows of all ranks, in the ranks' order.
 

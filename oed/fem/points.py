@@ -29,22 +29,21 @@ def bounding_box(mesh: Any) -> tuple[Array, Array]:
     """The lowest and the highest corner of the box around the whole mesh."""
     points = mesh.geometry.x[:, : mesh.geometry.dim]
     low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    return _least(mesh.comm, low), -_least(mesh.comm, -high)
+    return least(mesh.comm, low), -least(mesh.comm, -high)
 
 
 def whole_nodes(space: FieldSpace, everywhere: bool) -> Nodes | None:
     """A scalar Lagrange space in canonical order as plain arrays, on all ranks or the first."""
     V, mesh = space.function_space, space.function_space.mesh
     cells, given = own_cells(mesh), np.asarray(mesh.geometry.input_global_indices)
-    own_dofs = space.with_ghosts[V.dofmap.list[: len(cells)]]
-    numbers, points, connectivity, dofmap, ids = (
+    own_dofs = space.ids_with_ghosts[V.dofmap.list[: len(cells)]]
+    numbers, points, connectivity, dofmap = (
         gather_rows(mesh.comm, part, everywhere)
-        for part in (given, cells.points, given[cells.connectivity], own_dofs, space.ids)
+        for part in (given, cells.points, given[cells.connectivity], own_dofs)
     )
     if mesh.comm.rank and not everywhere:
         return None
     used, first = np.unique(numbers, return_index=True)
-    dofmap = ids[dofmap]
     order = np.lexsort(dofmap.T[::-1])
     connectivity = np.searchsorted(used, connectivity[order])
     whole = Cells(cells.shape, points[first], connectivity, cells.reference_nodes)
@@ -81,16 +80,17 @@ def locate(mesh: Any, points: Array) -> tuple[Located, Array, Array]:
     else:
         found = probed = Located(np.zeros(count, int), points, points, np.full(count, np.inf))
         inside = np.zeros(count, dtype=bool)
-    nearest = _least(comm, probed.distance)
-    mine = comm.rank == _least(comm, np.where(probed.distance == nearest, comm.rank, np.inf))
-    outside = _least(comm, np.where(mine, np.where(inside, 0.0, found.distance), np.inf))
+    nearest = least(comm, probed.distance)
+    mine = comm.rank == least(comm, np.where(probed.distance == nearest, comm.rank, np.inf))
+    outside = least(comm, np.where(mine, np.where(inside, 0.0, found.distance), np.inf))
     return found, mine & (outside == 0), outside
 
 
-def _least(comm: MPI.Comm, values: Array) -> Array:
-    least = np.array(values, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    return least
+def least(comm: MPI.Comm, values: Array) -> Array:
+    """The minimum of each entry over the ranks."""
+    found = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, found, MPI.MIN)
+    return found
 
 
 def state_space(space: Space) -> FieldSpace:

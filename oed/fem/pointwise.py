@@ -103,7 +103,7 @@ class Points:
         """
         mesh, count = function_space.mesh, len(own_cells(function_space.mesh))
         space, places = space_of(function_space, mesh.comm), function_space.element.basix_element
-        canonical = np.argsort(space.numbers)[space.with_ghosts]  # type: ignore[attr-defined]
+        canonical = space.ids_with_ghosts  # type: ignore[attr-defined]
         nodes = function_space.dofmap.list[:count].ravel()
         pairs = np.arange(len(nodes))
         if once:

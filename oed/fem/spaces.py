@@ -84,6 +84,15 @@ class FieldSpace(Space):
         ranks = [levels(comm, keys[:, axis], tolerance) for axis in np.flatnonzero(spans[:6])]
         return sorted_places(comm, [*ranks, self._surroundings, keys[:, 6].astype(np.int64)])
 
+    @property
+    def ids_with_ghosts(self) -> Array:
+        """The canonical numbers of this rank's entries, and then of its ghosts."""
+        dofmap = self.function_space.dofmap
+        numbers = la.vector(dofmap.index_map, dofmap.index_map_bs)
+        numbers.array[: self.local] = self.ids
+        numbers.scatter_forward()
+        return numbers.array.astype(np.int64)
+
 
 def unroll(blocks: Array, width: int) -> Array:
     """Numbers of entries from numbers of blocks, along the last axis."""

@@ -1,10 +1,12 @@
 """A whole mesh as plain arrays: with its tags on the way in, and with fields on the way out."""
 
+import sys
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from oed.arrays import Array
+from oed.geometry.cell_types import TYPES, vtk_nodes
 from oed.geometry.cells import Cells, Nodes
 
 Tag = tuple[int, int]  # the dimension of a group's members, and its number
@@ -53,6 +55,7 @@ class Scene:
         blocks: the unknowns, if they have names of their own.
         flow: a velocity at each of the mesh's points, if the model has one.
         goal_density: at each of the mesh's points, how much the goal's integrals weigh there.
+        mesh_file: if `cells` are only a raster of a large mesh, the file with the true nodes.
     """
 
     cells: Cells
@@ -62,12 +65,13 @@ class Scene:
     blocks: tuple[Block, ...] = ()
     flow: Array | None = None
     goal_density: Array | None = None
+    mesh_file: str | None = None
 
     @property
     def fields(self) -> list[Block]:
-        """The unknowns that are fields. A single one has the empty name."""
+        """The unknowns that are fields. A single one has the empty name, and all entries."""
         if self.unknown is not None:
-            return [Block("", 0, int(self.unknown.dofmap.max()) + 1, self.unknown)]
+            return [Block("", 0, sys.maxsize, self.unknown)]
         return [block for block in self.blocks if block.nodes is not None]
 
 
@@ -93,6 +97,14 @@ def simplices_of(nodes: Nodes) -> Array:
         edges = places[pieces[:, 1:]] - places[pieces[:, :1]]
         pieces = pieces[np.abs(np.linalg.det(edges)) > 1e-12]
     return nodes.dofmap[:, pieces].reshape(-1, pieces.shape[1])
+
+
+def vtk_cells(nodes: Nodes) -> tuple[str, Array]:
+    """A type of cell, and rows of nodes in VTK's order. Its usual cells stop at degree 2."""
+    shape, degree, places = nodes.cells.shape, nodes.basis.degree, nodes.reference_nodes
+    if degree > 2:
+        return ("line", "triangle", "tetra")[places.shape[1] - 1], simplices_of(nodes)
+    return TYPES[shape][degree - 1], nodes.dofmap[:, matching(vtk_nodes(shape, degree), places)]
 
 
 def row_numbers(rows: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from oed.design.reduced import ReducedModel
 from oed.design.result import Spread
 from oed.errors import InputError, at, one_of, whole
 from oed.fem.points import whole_nodes
+from oed.fem.raster import Raster, is_large
 from oed.fem.spaces import is_nodal
 from oed.fem.unknowns import Unknowns
 from oed.geometry.scene import Block, Scene
@@ -218,6 +219,8 @@ def _scene(unknowns: Unknowns) -> Scene | None:
     def nodes_of(space: Any) -> Any:
         V = space.function_space
         drawn = V is not None and is_nodal(V) and V.dofmap.index_map_bs == 1
+        if drawn and is_large(V.mesh):
+            return Raster(V.mesh).nodes(space)
         return whole_nodes(space, False) if drawn else None
 
     blocks = tuple(

@@ -20,7 +20,7 @@ from oed.linalg.matrices import Matrix
 from oed.linalg.solvers import SingularError
 from oed.models.dirichlet import Constraints, Dirichlet
 from oed.models.newton import Equation, NewtonError
-from oed.parallel import from_first
+from oed.parallel import from_first_group
 from oed.progress import log
 
 # Of all the flow through the wall, a net share above the first gets a warning, then a refusal.
@@ -54,20 +54,15 @@ def shared_velocity(
     mesh: Any, viscosity: float, wall: Any, world: Any, coarse: Coarse | None = None
 ) -> Array:
     """The velocity in canonical order, which the first group of `world` solves for all."""
-    found: Array | Exception | None = None
-    if mesh.comm.allreduce(int(world.rank == 0)):
-        try:
-            velocity = _Flow(mesh, viscosity, wall).velocity(coarse)
-            space = field_space(velocity.function_space)
-            found = space.gather(velocity.x.array[: space.local], everywhere=False)
-        except (InputError, ComputationError) as error:
-            found = error
-    else:  # the first group will come out of its solve with such pages at hand
+
+    def solve() -> Array:
+        velocity = _Flow(mesh, viscosity, wall).velocity(coarse)
+        space = field_space(velocity.function_space)
+        return space.gather(velocity.x.array[: space.local], everywhere=False)
+
+    if mesh.comm.bcast(world.rank):  # the first group's solve leaves it such pages at hand
         memory.take_pages(_BYTES_A_CELL * mesh.topology.index_map(mesh.topology.dim).size_local)
-    if isinstance(found := from_first(world, lambda: found), Exception):
-        raise found
-    assert found is not None
-    return found
+    return from_first_group(world, mesh.comm, solve)
 
 
 def check_wall(mesh: Any, wall: Any) -> None:

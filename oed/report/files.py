@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from oed import storage
 from oed.arrays import Array
 from oed.candidates import Candidates
 from oed.design.result import Design
@@ -126,8 +127,14 @@ def write_fields(
     """
     (folder / f"{stem}.vtu").unlink(missing_ok=True)
     blocks, names = [] if scene is None else scene.fields, []
-    for block in blocks:
+    for number, block in enumerate(blocks):
+        assert scene is not None
         assert block.nodes is not None
         names.append(f"{stem}.vtu" if len(blocks) == 1 else f"{stem}-{block.name}.vtu")
-        paraview.write_fields(folder / names[-1], block.nodes, known_of(block, fields))
+        path, known = folder / names[-1], known_of(block, fields)
+        if scene.mesh_file is None:
+            paraview.write_fields(path, block.nodes, known)
+        else:
+            with storage.reading(Path(scene.mesh_file)) as file:
+                paraview.write_stored_fields(path, file[str(number)], known)
     return names

@@ -63,7 +63,10 @@ def run_inference(
             study.settings,
         )
         claim_folder(job, stack)
-        fit = (_fit_jacobian if settings.from_jacobian else _fit_weak_form)(job, request)
+        if settings.from_jacobian:
+            fit = _fit_jacobian(job, request)
+        else:
+            fit = _fit_weak_form(job, request, stack.enter_context(job.passing("mesh.h5")))
         with job.timing("inference"), at(settings.path):
             design, before = _as_design(fit, settings["design"].get("criterion", "A"))
         more = fit.findings | (
@@ -114,7 +117,7 @@ def _fit_jacobian(job: Job, request: Request) -> _Fit:
     return _Fit(model, readings, findings)
 
 
-def _fit_weak_form(job: Job, request: Request) -> _Fit:
+def _fit_weak_form(job: Job, request: Request, mesh_file: Path) -> _Fit:
     from oed.study.build.inference import estimation
     from oed.study.build.scene import scene_of
     from oed.study.reduce.compute import prepare, saving
@@ -136,7 +139,7 @@ def _fit_weak_form(job: Job, request: Request) -> _Fit:
         posterior = oed.infer(problem, readings, groups=workers, **options)
     assert workers.checkpoints is not None
     workers.checkpoints.clear(job.world)
-    posterior = replace(posterior, scene=scene_of(built))
+    posterior = replace(posterior, scene=scene_of(built, job.world, mesh_file))
     findings, fields = _findings(built.problem.model.unknowns, posterior)
     findings |= {} if cooling is None else {"cooling": cooling}
     return _Fit(posterior.reduced, readings, findings, posterior, posterior.scene, fields)

@@ -83,6 +83,15 @@ class Job:
         """Right-hand sides solved so far. Every rank must call this."""
         return int(self.world.allreduce(self.tally.update()))
 
+    @contextmanager
+    def passing(self, name: str) -> Iterator[Path]:
+        """The path of a file in the folder that only this run needs."""
+        try:
+            yield (path := self.folder / f".{self.command}-{name}")
+        finally:
+            if self.world.rank == 0:
+                path.unlink(missing_ok=True)
+
     def within(self, name: str) -> "Job":
         """The same run, in a folder inside its own."""
         return replace(self, folder=self.folder / name)

@@ -82,7 +82,7 @@ def run_simulation(
             built.settle()
             readings = simulate(posed, whole, sites, seed=seed, instruments=instruments)
             goal = posed.varied(readings=None).outputs(whole[posed.model.unknown.ids])[1]
-        scene = scene_of(built)
+        scene = scene_of(built, job.world, stack.enter_context(job.passing("mesh.h5")))
 
         def write() -> None:
             if path.exists():  # it may hold real readings

@@ -13,7 +13,7 @@ from oed.candidates import Readings
 from oed.design.evaluation import trial_design
 from oed.design.reduced import ReducedModel
 from oed.errors import at
-from oed.parallel import from_first, on_first
+from oed.parallel import from_first, gather_rows, on_first
 from oed.problem import Problem
 from oed.progress import collecting
 from oed.reduction.checkpoints import Checkpoints, write_columns
@@ -103,7 +103,8 @@ def computed(job: Job, request: Request) -> Reduced:
     space = problem.visible.unknown
     whole = space.gather((problem.mean if point is None else point)[: space.local], False)
     with job.timing("storing"):
-        stored = described(built, model, whole, None, request.with_fields, warnings)  # type: ignore[arg-type]
+        scene_key = plain_key if request.with_fields else None
+        stored = described(job, built, model, whole, None, scene_key, warnings)  # type: ignore[arg-type]
         if reduction is not None:
             general = _serves_any_readings(request, readings, reduction.reduced)
             if general:
@@ -124,14 +125,15 @@ def _serves_any_readings(request: Request, readings: Readings | None, model: Red
 
 
 def described(
+    job: Job,
     built: Built,
     model: ReducedModel,
     point: Array,
     variance: Array | None,
-    with_scene: bool,
+    scene_key: str | None,
     warnings: Sequence[str],
 ) -> store.Stored:
-    """All that is stored beside the modes."""
+    """All that is stored beside the modes. It has a scene if `scene_key` names the model."""
     problem, own = built.problem, built.domain.mesh
     discretisation = store.Discretisation(
         problem.model.state.size,
@@ -141,9 +143,10 @@ def described(
         max(problem.last_step, *problem.prediction.steps, 1),
         not problem.model.shifts,
         len(built.vocabulary.flows),
-        problem.model.peclet_number() if with_scene else 0.0,
+        problem.model.peclet_number() if scene_key else 0.0,
     )
-    scene, regions = scene_of(built) if with_scene else None, map(store.Region, regions_of(built))
+    scene = scene_of(built, job.world, job.folder / store.MESH, scene_key) if scene_key else None
+    regions = map(store.Region, regions_of(built))
     return store.Stored(
         model, tuple(built.listings), np.array(built.domain.plane), scene, tuple(regions), point,
         variance, tuple(warnings), discretisation,
@@ -161,7 +164,8 @@ def _store(
     """Without the `reduction`, the file has no modes."""
     layout = workers.layout(problem.visible.unknown)
     if reduction is not None and (variance := prior_variance(workers, reduction)) is not None:
-        stored = replace(stored, prior_variance=layout.whole(variance))
+        whole = gather_rows(job.world, variance)
+        stored = replace(stored, prior_variance=None if job.world.rank else whole)
     with ExitStack() as stack:
         file = on_first(job.world, lambda: store.begin(stack, job.folder, key, stored))
         if reduction is not None:

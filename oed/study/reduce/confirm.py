@@ -66,7 +66,9 @@ def confirmed(
         reduced = replace(
             reduced, candidates=replace(problem.candidates, noise_std=reduced.candidates.noise_std)
         )
-        upgraded = described(built, reduced, stored.point, stored.prior_variance, True, warnings)
+        upgraded = described(
+            job, built, reduced, stored.point, stored.prior_variance, key, warnings
+        )
     on_first(job.world, lambda: store.rewrite(job.folder, key, upgraded))
     return upgraded
 

@@ -1,6 +1,6 @@
 """reduced.h5: the reduced model, and all else that a new design needs without a PDE solve."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +17,7 @@ from oed.geometry.cells import Cells
 from oed.geometry.scene import Block, Scene
 from oed.study.read.study import Listing
 
-NAME = "reduced.h5"
+NAME, MESH = "reduced.h5", "reduced-mesh.h5"
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,29 @@ def read(folder: Path, *keys: str) -> tuple[str, Stored | None]:
                 kinds = (*KINDS, Stored, Scene, Block, Listing, Region, Discretisation)
                 is_first = file.attrs["format"] == 1
                 stored = _of_format_1(file, kinds) if is_first else storage.get_record(file, kinds)
-                return file.attrs["key"].decode(), stored
+                key = file.attrs["key"].decode()
         except storage.DAMAGE:
             storage.report_damage(folder / NAME)
+            return "", None
+        if stored.scene is None or stored.scene.mesh_file is None:
+            return key, stored
+        if _is_whole(mesh := folder / MESH, keys):  # the folder may have been moved
+            return key, replace(stored, scene=replace(stored.scene, mesh_file=str(mesh)))
     return "", None
+
+
+def _is_whole(mesh: Path, keys: Sequence[str]) -> bool:
+    if (file := storage.open_for(mesh, *keys)) is None:
+        return False
+    try:
+        with file:
+            for rows in (rows for group in file.values() for rows in group.values()):
+                for part in chunks(len(rows), 8):
+                    rows[part]
+    except storage.DAMAGE:
+        storage.report_damage(mesh)
+        return False
+    return True
 
 
 def _of_format_1(file: Any, kinds: Any) -> Stored:
