@@ -189,8 +189,8 @@ def get_record(group: h5py.Group, kinds: Iterable[type]) -> Any:
     names = {field.name for field in fields(kind)}
     values = {name: _tuples(value) for name, value in plain.items() if name in names}
     for name in names:
-        if (item := group.get(_key(name))) is not None:
-            is_array = hasattr(item, "shape")
+        if _key(name) in group:  # `get` would take a damaged item for one that is absent
+            is_array = hasattr(item := group[_key(name)], "shape")
             values[name] = item[()] if is_array else get_record(item, known.values())
     return kind(**values)
 

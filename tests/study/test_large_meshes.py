@@ -89,7 +89,10 @@ def test_simulating_and_inferring_leave_no_mesh_file(all_large, tmp_path):
     run(tmp_path, command="infer", more=[tmp_path / "results/readings.csv"], report=True)
     truth, posterior = (meshio.read(tmp_path / f"results/{n}.vtu") for n in ("truth", "posterior"))
     np.testing.assert_allclose(truth.point_data["truth"], truth.points[:, 0], atol=1e-12)
-    np.testing.assert_allclose(posterior.point_data["mean"], posterior.points[:, 0], atol=0.4)
+    problem = oed.load_problem(tmp_path / "problem.toml", MPI.COMM_SELF)
+    np.testing.assert_allclose(posterior.points, truth.points)
+    expected = oed.infer(problem, oed.simulate(problem, truth.point_data["truth"], seed=0)).mean
+    np.testing.assert_allclose(posterior.point_data["mean"], expected, atol=1e-9)
     assert not list((tmp_path / "results").glob("*mesh*"))
 
 

@@ -106,7 +106,7 @@ def _is_whole(mesh: Path, keys: Sequence[str]) -> bool:
         return False
     try:
         with file:
-            for rows in (rows for group in file.values() for rows in group.values()):
+            for rows in (file[number][name] for number in file for name in file[number]):
                 for part in chunks(len(rows), 8):
                     rows[part]
     except storage.DAMAGE:
