@@ -11,6 +11,7 @@ from oed.progress import log
 
 MANY_NODES = 50_000  # beyond which three probes take the place of five, at two solves each
 STD_TOLERANCE, CORRELATION_TOLERANCE = 0.2, 0.2
+_RUN = 4096
 
 
 def warn_unless_matern(factor: Factor, std: float, length: float) -> None:
@@ -44,7 +45,16 @@ def warn_unless_matern(factor: Factor, std: float, length: float) -> None:
 def _typical_nodes(factor: Factor, space: FieldSpace) -> Array:
     """Nodes near points that are spread evenly through the volume, the same on any ranks."""
     sizes = np.abs(factor.metric(np.ones((space.local, 1)))[:, 0])
-    volume = np.cumsum(space.gather(sizes))
     probes = np.arange(3 if space.size > MANY_NODES else 5)
     shares = (probes + 0.5) / len(probes) + 0.05 * np.sin(7.0 * probes)
-    return np.unique(np.searchsorted(volume, (0.2 + 0.6 * shares) * volume[-1]))
+    # The volume is summed over runs of nodes, and then within one, so that no rank holds it all.
+    run, place = np.divmod(space.ids, _RUN)
+    before = np.cumsum(
+        summed(space.comm, 1.0 * np.bincount(run + 1, sizes, space.size // _RUN + 2))
+    )
+    nodes = []
+    for wanted in (0.2 + 0.6 * shares) * before[-1]:
+        own = run == (found := np.searchsorted(before, wanted) - 1)
+        within = np.cumsum(summed(space.comm, 1.0 * np.bincount(place[own], sizes[own], _RUN)))
+        nodes.append(found * _RUN + np.searchsorted(before[found] + within[:-1], wanted))
+    return np.unique(nodes)
