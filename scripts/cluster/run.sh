@@ -7,7 +7,6 @@
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd) && root=$here/../..
 problem=("$root/benchmarks/logger.toml" --no-verify --no-report)
-long=(--set 'mesh.cells=[128, 128]' --set 'sensors.grid=[16, 16]' --set design.method=greedy)
 
 fail() { echo "cluster: $*" >&2; exit 1; }
 
@@ -20,11 +19,22 @@ PYTHON
     echo "cluster: passed: $3"
 }
 
-batch() {
-    local log=$1 && shift
-    sbatch --quiet --output "$log" "$@"
+drain() {
     for _ in {1..600}; do [[ -n $(squeue --noheader) ]] || return 0; sleep 1; done
     fail "a job did not end"
+}
+
+# submit NAME [options of sbatch]: a job with its log and its results under that name.
+submit() {
+    sbatch --parsable --output "$1.log" "${@:2}" "$root/docker/slurm.sh" "${problem[@]}" --out "$1"
+}
+
+resumed() {
+    drain
+    grep -q "out of time" "$1.log" || fail "$2: it was not stopped: $(cat "$1.log")"
+    [[ -f $1/result.json ]] || fail "$2: it did not finish: $(cat "$1.log")"
+    agree whole "$1" "$2"
+    grep -H '"solves"' {whole,"$1"}/result.json
 }
 
 under_slurm() {
@@ -34,17 +44,23 @@ under_slurm() {
     grep -q '"bytes_available": 1572864000' log || fail "the job's memory was not seen: $(cat log)"
     echo "cluster: passed: a wrong launch is stopped, and the job's memory is counted"
 
-    batch job.log "$root/docker/slurm.sh" "${problem[@]}" --out job
+    submit job >/dev/null && drain
     agree plain job "a batch job"
 
-    SECONDS=0
-    batch whole.log "$root/docker/slurm.sh" "${problem[@]}" "${long[@]}" --out whole
-    OED_MARGIN=$((60 - (SECONDS < 21 ? 7 : SECONDS < 150 ? SECONDS / 3 : 50))) \
-        batch stopped.log --time=1 "$root/docker/slurm.sh" "${problem[@]}" "${long[@]}" --out stopped
-    grep -q "out of time" stopped.log || fail "the job was not stopped: $(cat stopped.log)"
-    [[ -f stopped/result.json ]] || fail "the job did not finish: $(cat stopped.log)"
-    agree whole stopped "a job that ran out of time, and resumed"
-    grep -H '"solves"' {whole,stopped}/result.json
+    # Slurm looks at time limits every 30 s, so the job must outlast that on any machine.
+    problem+=(--set 'sensors.grid=[16, 16]' --set design.method=greedy)
+    for ((cells = 256, SECONDS = 0; SECONDS < 45; cells = cells * 4 / 3)); do
+        problem+=(--set "mesh.cells=[$cells, $cells]")
+        SECONDS=0
+        submit whole >/dev/null && drain
+    done
+    OED_MARGIN=35 submit stopped --time=1 >/dev/null
+    resumed stopped "a job that stops before its time limit, and resumes"
+
+    job=$(submit ended)
+    until [[ -s ended.log ]]; do sleep 0.5; done
+    scontrol update JobId="$job" EndTime=now+2
+    resumed ended "a job that Slurm ends at a lowered limit, and that resumes"
 }
 
 on_two_hosts() {
