@@ -15,6 +15,7 @@ from oed.reduction.groups import Groups, Layout, compact
 WIDEST = 64  # no solver gains from wider blocks
 BLOCK_ENTRIES = 2**23
 ROW_OF_REGISTERS = 8  # the kernels are quickest on widths that are multiples of this
+WORK_OF_A_SECOND = 5e7  # solves times unknowns
 CONFIRMED_COLUMNS = 2
 SECONDS_BETWEEN_SAVES = 0.2
 
@@ -22,10 +23,14 @@ Operator = Callable[[Array], Array]
 
 
 def block_width(columns: int, solves: int, size: int, ranks: int, groups: int) -> int:
-    """Blocks stay small in memory, and a job that is worth resuming takes five to ten rounds."""
+    """Blocks stay small in memory, and a job that is worth resuming is cut into ten or more.
+
+    Wide blocks are quicker, so only a long job is cut into ten for each group.
+    """
     width = int(np.clip(BLOCK_ENTRIES * max(ranks // groups, 1) // size, 8, WIDEST))
     if solves * size > 3e7:
-        width = int(np.clip(columns // max(10, 5 * groups), min(ROW_OF_REGISTERS, width), width))
+        blocks = int(np.clip(solves * size / WORK_OF_A_SECOND, 10, 10 * groups))
+        width = int(np.clip(columns // blocks, min(ROW_OF_REGISTERS, width), width))
     return width - width % ROW_OF_REGISTERS or width
 
 

@@ -48,9 +48,9 @@ under_slurm() {
     agree plain job "a batch job"
 
     # Slurm looks at time limits every 30 s, so the job must outlast that on any machine.
-    problem+=(--set 'sensors.grid=[16, 16]' --set design.method=greedy)
-    for ((cells = 256, SECONDS = 0; SECONDS < 45; cells = cells * 4 / 3)); do
-        problem+=(--set "mesh.cells=[$cells, $cells]")
+    problem+=(--set 'mesh.cells=[192, 192]' --set design.method=greedy)
+    for ((side = 16, SECONDS = 0; SECONDS < 45; side = side * 5 / 4)); do
+        problem+=(--set "sensors.grid=[$side, $side]")
         SECONDS=0
         submit whole >/dev/null && drain
     done
