@@ -72,7 +72,8 @@ def affordable_groups(
     share = least / (world.size * each) * memory.rank_memory()
     memory.must_fit("the mesh", share, "lower cells or refine, or use more machines")
     factors = 250 * unknowns ** (4 / 3) if dimension == 3 else 10_000 * unknowns
-    most = world.size // math.ceil((3e8 + least + factored * factors) / (0.6 * each))
+    room = 0.7 * max(each - 2e8, 1)  # beside the libraries, and the columns
+    most = world.size // math.ceil((least + factored * factors) / room)
     if columns is not None and unknowns > 20_000:  # a smaller mesh gains nothing by a partition
         most = min(most, columns)
     return max(count for count in range(1, max(most, 1) + 1) if world.size % count == 0)
