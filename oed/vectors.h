@@ -14,3 +14,4 @@
 
 typedef int64_t whole;
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef whole mask __attribute__((vector_size(8 * LANES), aligned(8)));

@@ -32,14 +32,20 @@ def bounding_box(mesh: Any) -> tuple[Array, Array]:
     return least(mesh.comm, low), -least(mesh.comm, -high)
 
 
+def own_nodes(space: FieldSpace) -> Nodes:
+    """This rank's cells, with the canonical numbers of their nodes in a scalar Lagrange space."""
+    V, cells = space.function_space, own_cells(space.function_space.mesh)
+    dofmap = space.ids_with_ghosts[V.dofmap.list[: len(cells)]]
+    return Nodes(cells, dofmap, V.element.basix_element.points)
+
+
 def whole_nodes(space: FieldSpace, everywhere: bool) -> Nodes | None:
     """A scalar Lagrange space in canonical order as plain arrays, on all ranks or the first."""
-    V, mesh = space.function_space, space.function_space.mesh
-    cells, given = own_cells(mesh), np.asarray(mesh.geometry.input_global_indices)
-    own_dofs = space.ids_with_ghosts[V.dofmap.list[: len(cells)]]
+    own, mesh = own_nodes(space), space.function_space.mesh
+    cells, given = own.cells, np.asarray(mesh.geometry.input_global_indices)
     numbers, points, connectivity, dofmap = (
         gather_rows(mesh.comm, part, everywhere)
-        for part in (given, cells.points, given[cells.connectivity], own_dofs)
+        for part in (given, cells.points, given[cells.connectivity], own.dofmap)
     )
     if mesh.comm.rank and not everywhere:
         return None
@@ -47,7 +53,7 @@ def whole_nodes(space: FieldSpace, everywhere: bool) -> Nodes | None:
     order = np.lexsort(dofmap.T[::-1])
     connectivity = np.searchsorted(used, connectivity[order])
     whole = Cells(cells.shape, points[first], connectivity, cells.reference_nodes)
-    return Nodes(whole, dofmap[order], V.element.basix_element.points)
+    return Nodes(whole, dofmap[order], own.reference_nodes)
 
 
 def locate(mesh: Any, points: Array) -> tuple[Located, Array, Array]:

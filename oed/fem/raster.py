@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from oed.arrays import Array
 from oed.fem.entities import own_cells
@@ -98,5 +97,4 @@ class Raster:
         """For each box, the largest of the `sizes` that the ranks have at `places` within it."""
         most = np.zeros(self._shape.prod())
         np.maximum.at(most, self._box_of(places)[0], sizes)
-        self._comm.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
-        return most[self._kept]
+        return -least(self._comm, -most[self._kept])

@@ -80,6 +80,7 @@ def row_norms(starts: Array, entries: Array) -> Array:
 @functools.cache
 def kernel(name: str) -> Any:
     """The functions of a C file in this folder, or None if it cannot be compiled."""
+    # These loops are unrolled by hand, so -O3 would only double the time to compile.
     return native.load(Path(__file__).with_name(f"{name}.c"), "-O2", "-ftree-vectorize")
 
 

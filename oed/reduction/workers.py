@@ -123,15 +123,15 @@ class Workers:
                 elif self._is_time_to_save():
                     columns = np.concatenate([own for own, _ in unsaved])
                     if len(columns):
-                        store.save(label, *self._of_group(target, unsaved, result), columns, marks)
+                        saved = self._of_group(target, columns, unsaved, result)
+                        store.save(label, *saved, columns, marks)
                     unsaved, self._saved_at = [], time.monotonic()
         return result
 
     def _of_group(
-        self, space: Space, blocks: list[tuple[Array, Array]], result: Array
+        self, space: Space, columns: Array, blocks: list[tuple[Array, Array]], result: Array
     ) -> tuple[Layout, Array]:
-        """This group's columns of `result`, as a tall matrix on its own ranks, from its blocks."""
-        columns = np.concatenate([own for own, _ in blocks])
+        """This group's `columns` of `result`, as a tall matrix on its ranks, from its blocks."""
         if self.groups.count == 1:
             return self.layout(space), result[:, compact(columns)]
         if space not in self._group_layouts:

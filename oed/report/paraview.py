@@ -2,9 +2,9 @@
 
 from base64 import b64encode
 from collections.abc import Iterable, Iterator, Mapping
+from html import escape
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def _array(
 ) -> Iterator[bytes]:
     dtype = np.dtype(kind.lower()).newbyteorder("<")
     width = f' NumberOfComponents="{shape[1]}"' if len(shape) > 1 else ""
-    yield f'<DataArray Name={quoteattr(name)} type="{kind}"{width} format="binary">'.encode()
+    yield f'<DataArray Name="{escape(name)}" type="{kind}"{width} format="binary">'.encode()
     waiting = (dtype.itemsize * int(np.prod(shape))).to_bytes(8, "little")
     for rows in slices:
         waiting += np.asarray(rows, dtype).tobytes()

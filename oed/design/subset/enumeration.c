@@ -16,8 +16,6 @@ first_row[panel] + LANES t + lane of the matrices. enumeration.py lays them out 
 #define TALLEST 64
 #define PACKED(a, b) ((a) * ((a) + 1) / 2 + (b))
 
-typedef whole mask __attribute__((vector_size(8 * LANES), aligned(8)));
-
 /* What is left once the sensors of the levels above are taken. */
 typedef struct {
     double *K, *N;      /* [part][row][column], up to the end of the row's own panel */

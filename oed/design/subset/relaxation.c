@@ -25,8 +25,6 @@ factorisations are; only the rounding in the two formulas counts, and is allowed
 #define PRECISION 1.5 /* the gap at which a node branches, beside its distance from being cut off */
 #define PATIENCE 30   /* nodes, before a small subtree is handed back to be enumerated */
 
-typedef whole mask __attribute__((vector_size(8 * LANES), aligned(8)));
-
 typedef struct {
     double bound, *low, *high, *weight;
 } Node;

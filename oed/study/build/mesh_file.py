@@ -9,10 +9,9 @@ import numpy as np
 
 from oed import storage
 from oed.arrays import Array
-from oed.fem.entities import own_cells
 from oed.fem.interpolation import field_space, lagrange
+from oed.fem.points import own_nodes
 from oed.fem.spaces import FieldSpace
-from oed.geometry.cells import Nodes
 from oed.geometry.scene import vtk_cells
 from oed.parallel import gather_rows, on_first
 from oed.reduction.groups import Layout
@@ -23,11 +22,12 @@ def write_mesh(path: Path, key: str, spaces: Sequence[FieldSpace], comm: Any) ->
     with ExitStack() as stack:
         file = on_first(comm, lambda: stack.enter_context(storage.writing(path, key)))
         for number, space in enumerate(spaces):
-            group, nodes = None if file is None else file.create_group(str(number)), _own(space)
+            group = None if file is None else file.create_group(str(number))
+            nodes = own_nodes(space)
             if nodes.basis.degree == 0:
                 _write_rows(group, "entries", comm, nodes.dofmap[:, 0])
                 mesh = space.function_space.mesh
-                nodes = _own(space := field_space(lagrange(mesh, nodes.cells.basis.degree)))
+                nodes = own_nodes(space := field_space(lagrange(mesh, nodes.cells.basis.degree)))
             layout, (kind, cells) = Layout(space), vtk_cells(nodes)
             points = np.empty((layout.height, space.coordinates.shape[1]), order="F")
             layout.collect(space.coordinates, [np.arange(points.shape[1])], points)
@@ -36,13 +36,6 @@ def write_mesh(path: Path, key: str, spaces: Sequence[FieldSpace], comm: Any) ->
             if group is not None:
                 group.attrs["kind"] = np.bytes_(kind)
         on_first(comm, stack.close)
-
-
-def _own(space: FieldSpace) -> Nodes:
-    """This rank's cells, with the canonical numbers of their nodes."""
-    V, cells = space.function_space, own_cells(space.function_space.mesh)
-    dofmap = space.ids_with_ghosts[V.dofmap.list[: len(cells)]]
-    return Nodes(cells, dofmap, V.element.basix_element.points)
 
 
 def _write_rows(group: Any, name: str, comm: Any, rows: Array) -> None:
